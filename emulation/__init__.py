@@ -1,0 +1,1 @@
+"""routerlab: topologies, the Mininet lab, the simulator, experiments and views."""

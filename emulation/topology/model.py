@@ -1,0 +1,37 @@
+"""A network to emulate: named routers, the links between them, and optionally their traffic."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+DEFAULT_RATE = 5e6
+DEFAULT_QUEUE = 50
+
+Demands = Mapping[tuple[str, str], float]
+"""Traffic from one router to another: relative sizes in a topology, bit/s once scaled."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """A full-duplex link. Each direction has this rate, delay and queue."""
+
+    a: str
+    b: str
+    rate: float = DEFAULT_RATE  # bit/s
+    delay: float = 0.0  # seconds, one way
+    queue: int = DEFAULT_QUEUE  # packets
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Router names are unique and safe in commands and file names; `labels` hold the free text.
+
+    Links may be parallel, and never join a router to itself.
+    """
+
+    name: str
+    routers: tuple[str, ...]
+    links: tuple[Link, ...]
+    demands: Demands = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    repairs: tuple[str, ...] = ()  # one line for each oddity that was mended while loading

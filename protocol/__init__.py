@@ -1,0 +1,1 @@
+"""Everything a router decides. No sockets, no clock, no global randomness."""

@@ -1,0 +1,74 @@
+"""What a learner, or the circuit layer, may know and do: only what is local to one router."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from random import Random
+from typing import Protocol
+
+from protocol.wire.codec import Message
+
+PACKET_BITS = 8000  # a typical data packet, for turning a capacity into a transmission time
+
+
+@dataclass(slots=True, eq=False)
+class Port:
+    """The link to one live neighbour, with our own measurements of the outgoing direction.
+
+    Ports hash by identity and serve as keys. Parallel links are separate ports, and a neighbour
+    that comes back gets a new one.
+    """
+
+    router: int  # the neighbour's id
+    interface: str
+    address: str = ""  # the neighbour's, on this link
+    capacity: float = 1e9  # bit/s
+    delay: float = 0.0  # seconds, one way, with empty queues
+    queue_delay: float = 0.0  # seconds that a data packet would wait now
+    backlog: int = 0  # packets waiting now
+    utilisation: float = 0.0  # offered load / capacity since the last reading; over 1 means loss
+
+    @property
+    def transit_time(self) -> float:
+        """Seconds for a packet to cross the link once it has left the queue."""
+        return self.delay + PACKET_BITS / self.capacity
+
+
+class Node(Protocol):
+    """One router, seen from inside. Destinations are ids: routers, or shared prefixes."""
+
+    @property
+    def id(self) -> int: ...
+
+    @property
+    def now(self) -> float:
+        """Seconds on a clock that no other router shares."""
+
+    @property
+    def rng(self) -> Random: ...
+
+    @property
+    def ports(self) -> Collection[Port]: ...
+
+    @property
+    def destinations(self) -> Collection[int]:
+        """Those reachable now, not counting the ones that end here."""
+
+    def is_local(self, destination: int) -> bool:
+        """Whether packets for it end here: our own id, or a shared prefix that we announce."""
+
+    def distances(self, destination: int) -> Mapping[Port, int]:
+        """The ports that lead to it, each with the fewest hops that way (1 if it ends there)."""
+
+    def installed(self, destination: int) -> Mapping[Port, float]:
+        """The shares that the loop guard has admitted, summing to 1; empty if unreachable."""
+
+    def send(
+        self, port: Port, message: Message, *, urgent: bool = False, probe: bool = False
+    ) -> None:
+        """Send unreliably: batched within 50 ms, or at once if `urgent`.
+
+        A `probe` leaves at once and unmarked, so that it waits in the data queue.
+        """
+
+    def reconsider(self, destination: int) -> None:
+        """Have `Learner.weights` asked again, because its answer may have changed."""

@@ -1,0 +1,1 @@
+"""The wire format: messages, their packing into datagrams, and authentication."""

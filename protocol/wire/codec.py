@@ -1,0 +1,162 @@
+"""Messages to bytes and back. docs/protocol.md is the specification.
+
+A datagram is a header and then blocks. A block is a type, a length, and one or more messages of
+that type. A message is a NamedTuple that `@message` gave a type code and a `struct` layout.
+"""
+
+import struct
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+PORT = 6779
+GROUP_V6 = "ff02::1:6779"
+GROUP_V4 = "224.0.0.179"
+MAGIC = 0x52
+VERSION = 1
+MAX_COST = 1e12  # keeps sums of costs finite in the 32-bit floats of the wire
+
+HEADER = struct.Struct("!BBHIQQQ")
+BLOCK = struct.Struct("!BH")
+
+Message = tuple[Any, ...]
+M = TypeVar("M", bound=Message)
+
+
+class Rejected(ValueError):
+    """A datagram that must be dropped. `reason` is one of a few words, fit for a metric label."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+class Header(NamedTuple):
+    router: int
+    token: int  # the sender's for this adjacency; 0 in discovery
+    echo: int  # the receiver's, as the sender knows it; else 0
+    counter: int
+
+
+@dataclass(frozen=True, slots=True)
+class Kind:
+    """How one message type is laid out."""
+
+    code: int
+    name: str
+    cls: Any
+    fixed: struct.Struct
+    tail: str  # "", "bytes", or the struct code of one item
+    costs: tuple[int, ...]  # the fields that must be in 0..MAX_COST
+    signed: tuple[int, ...]  # the fields that must be in -MAX_COST..MAX_COST
+
+    def pack(self, item: Message) -> bytes:
+        if not self.tail:
+            return self.fixed.pack(*item)
+        *fields, rest = item
+        if self.tail != "bytes":
+            rest = struct.pack(f"!{len(rest)}{self.tail}", *rest)
+        return self.fixed.pack(*fields) + bytes(rest)
+
+    def unpack(self, body: bytes) -> list[Message]:
+        if self.tail:
+            rest: Any = body[self.fixed.size :]
+            if self.tail != "bytes":
+                rest = tuple(item for (item,) in struct.iter_unpack(f"!{self.tail}", rest))
+                if self.tail in "fd" and not all(0 <= cost <= MAX_COST for cost in rest):
+                    raise Rejected("nonsense", f"{self.name} has an impossible number")
+            items = [self.cls(*self.fixed.unpack_from(body), rest)]
+        else:
+            items = list(map(self.cls._make, self.fixed.iter_unpack(body)))
+        for indexes, lowest in ((self.costs, 0.0), (self.signed, -MAX_COST)):
+            for index in indexes:
+                if not all(lowest <= item[index] <= MAX_COST for item in items):  # NaN fails too
+                    field = self.cls._fields[index]
+                    raise Rejected("nonsense", f"{self.name} has an impossible {field}")
+        return items
+
+
+KINDS: dict[int, Kind] = {}
+KIND_OF: dict[type, Kind] = {}
+
+
+def message(
+    code: int, name: str, layout: str, *, tail: str = "", signed: Iterable[str] = ()
+) -> Callable[[type[M]], type[M]]:
+    """Register a NamedTuple as a message. `layout` has one struct code for each field.
+
+    With `tail`, the last field is not in the layout and has any length: `bytes`, or a tuple of
+    the given struct code. Such a message takes a block of its own. Floats are refused on receipt
+    unless finite and, if not named in `signed`, at least 0.
+    """
+
+    def register(cls: type[M]) -> type[M]:
+        if code in KINDS and KINDS[code].name != name:
+            raise ValueError(f"message type {code} is already {KINDS[code].name}")
+        fields: tuple[str, ...] = cls._fields  # type: ignore[attr-defined]
+        floats = [index for index, letter in enumerate(layout) if letter in "fd"]
+        free = tuple(index for index in floats if fields[index] in signed)
+        costs = tuple(index for index in floats if index not in free)
+        kind = Kind(code, name, cls, struct.Struct("!" + layout), tail, costs, free)
+        KINDS[code] = KIND_OF[cls] = kind
+        return cls
+
+    return register
+
+
+def encode_blocks(messages: Iterable[Message], room: int) -> list[bytes]:
+    """Pack messages, in order, into as few datagram bodies of at most `room` bytes as they need."""
+    bodies: list[bytes] = []
+    body = bytearray()
+    open_kind, start = None, 0
+    for item in messages:
+        kind = KIND_OF[type(item)]
+        data = kind.pack(item)
+        if kind is not open_kind or kind.tail or len(body) + len(data) > room:
+            if BLOCK.size + len(data) > room:
+                continue  # the link cannot carry it at all, which to the sender is a loss
+            if len(body) + BLOCK.size + len(data) > room:
+                bodies.append(bytes(body))
+                body.clear()
+            open_kind, start = kind, len(body)
+            body += bytes(BLOCK.size)
+        body += data
+        BLOCK.pack_into(body, start, kind.code, len(body) - start - BLOCK.size)
+    if body:
+        bodies.append(bytes(body))
+    return bodies
+
+
+def encode(header: Header, body: bytes) -> bytes:
+    return HEADER.pack(MAGIC, VERSION, len(body), *header) + body
+
+
+def decode_header(data: bytes) -> tuple[Header, int]:
+    """The header, and the offset at which the body ends and any trailer begins."""
+    if len(data) < HEADER.size or data[0] != MAGIC:
+        raise Rejected("malformed", "not a routerd datagram")
+    _, version, length, router, token, echo, counter = HEADER.unpack_from(data)
+    if version != VERSION:
+        raise Rejected("version", f"protocol version {version}, but we speak {VERSION}")
+    if HEADER.size + length > len(data):
+        raise Rejected("malformed", "the body is cut short")
+    return Header(router, token, echo, counter), HEADER.size + length
+
+
+def decode_blocks(data: bytes, end: int) -> list[Message]:
+    """All messages of the body, or none: one bad block rejects the whole datagram."""
+    messages: list[Message] = []
+    offset = HEADER.size
+    while offset < end:
+        if offset + BLOCK.size > end:
+            raise Rejected("malformed", "a block header is cut short")
+        code, length = BLOCK.unpack_from(data, offset)
+        offset += BLOCK.size + length
+        if offset > end:
+            raise Rejected("malformed", "a block is longer than the body")
+        if kind := KINDS.get(code):
+            try:
+                messages += kind.unpack(data[offset - length : offset])
+            except struct.error:
+                raise Rejected("malformed", f"{kind.name} has the wrong length") from None
+    return messages

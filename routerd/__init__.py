@@ -1,0 +1,1 @@
+"""The asyncio shell around `protocol`: UDP, netlink, config, control socket, metrics."""

@@ -1,0 +1,119 @@
+"""Reading text and TOML as people save them, with errors that name the file and the key."""
+
+import codecs
+import difflib
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+import msgspec.inspect
+
+from protocol.units import Quantity
+from routerd.errors import InputError
+
+T = TypeVar("T")
+
+MAX_TOML_BYTES = 4 << 20
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPE_WORDS = {
+    "`str`": "text in quotes",
+    "`int`": "a whole number",
+    "`float`": "a number",
+    "`bool`": "true or false",
+    "`array`": "a list in [brackets]",
+    "`object`": "a table",
+}
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > limit:
+        raise InputError(f"{path}: larger than the limit of {limit // 1024} KiB")
+    return data
+
+
+def decode_text(data: bytes, source: object) -> str:
+    """Decode UTF-8, or UTF-16 and UTF-32 where marked or evident; lines end in LF."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and len(data) >= 4:
+        if data[1] == data[3] == 0:
+            encoding = "utf-16-le"
+        elif data[0] == data[2] == 0:
+            encoding = "utf-16-be"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{source}: line {line} is not valid text; save it as UTF-8") from None
+
+
+def read_text(path: Path, limit: int) -> str:
+    return decode_text(read_bytes(path, limit), path)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_TOML_BYTES)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def convert(data: object, schema: type[T], source: object, under: str = "") -> T:
+    """Check plain data against a msgspec type. `under` is the key that the data stood under."""
+    try:
+        return msgspec.convert(data, schema, dec_hook=_parse_custom)
+    except msgspec.ValidationError as error:
+        problem, _, where = str(error).partition(" - at `$")
+        key = where.rstrip("`").lstrip(".")
+        if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
+            problem = f"unknown key {unknown[1]!r}{suggest(unknown[1], _keys_at(schema, key))}"
+        for code, words in _TYPE_WORDS.items():
+            problem = problem.replace(code, words)
+        problem = problem.replace("Object missing required field", "missing key")
+        parts = (source, ".".join(filter(None, (under, key))), problem[0].lower() + problem[1:])
+        raise InputError(": ".join(str(part) for part in parts if part)) from None
+
+
+def suggest(wrong: str, known: list[str]) -> str:
+    """The end of an error message: the probable meaning of `wrong`, or else all the choices."""
+    if close := difflib.get_close_matches(wrong.lower(), known, n=1):
+        return f"; did you mean {close[0]!r}?"
+    return f"; expected one of: {', '.join(known)}" if known else "; there is nothing to set here"
+
+
+def _parse_custom(kind: type, value: object) -> object:
+    """Any class with a `parse` class method can stand in a schema."""
+    if issubclass(kind, Quantity) and isinstance(value, kind):
+        return value
+    return kind.parse(value)  # type: ignore[attr-defined]
+
+
+def _keys_at(schema: type, key: str) -> list[str]:
+    def fields(info: Any) -> dict[str, Any]:
+        for wrapped in ("item_type", "value_type"):
+            if hasattr(info, wrapped):
+                return fields(getattr(info, wrapped))
+        if hasattr(info, "types"):
+            return {name: kind for option in info.types for name, kind in fields(option).items()}
+        return {field.encode_name: field.type for field in getattr(info, "fields", ())}
+
+    found = fields(msgspec.inspect.type_info(schema))
+    for name in filter(None, re.sub(r"\[[^]]*]", "", key).split(".")):
+        found = fields(found.get(name))
+    return list(found)

@@ -1,0 +1,1 @@
+"""What the daemon reads from Linux and writes to it."""
