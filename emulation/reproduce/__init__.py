@@ -1,0 +1,1 @@
+"""The papers' experiments, run again with routerd's own classes: `routerlab reproduce`."""
