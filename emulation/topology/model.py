@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 DEFAULT_RATE = 5e6
 DEFAULT_QUEUE = 50
+MAX_ROUTERS = 20_000
+MAX_LINKS = 100_000
 
 Demands = Mapping[tuple[str, str], float]
 """Traffic from one router to another: relative sizes in a topology, bit/s once scaled."""
@@ -19,6 +21,7 @@ class Link:
     rate: float = DEFAULT_RATE  # bit/s
     delay: float = 0.0  # seconds, one way
     queue: int = DEFAULT_QUEUE  # packets
+    length: float | None = None  # km, where the source gives it or has coordinates
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,37 @@
+"""Traffic matrices: who sends how much to whom."""
+
+import itertools
+import random
+
+from emulation.errors import InputError
+from emulation.topology.graph import components
+from emulation.topology.model import Demands, Topology
+from routerd.files import suggest
+
+KINDS = ("auto", "uniform", "gravity")
+
+
+def matrix(topology: Topology, kind: str = "auto", seed: int = 0) -> Demands:
+    """Relative demands between routers that can reach each other.
+
+    `auto` is the topology's own matrix, or `uniform` if it has none. `gravity` gives each router
+    a random mass, exponentially distributed, and each pair the product of its masses.
+    """
+    if kind not in KINDS:
+        raise InputError(f"unknown kind of demands {kind!r}{suggest(kind, list(KINDS))}")
+    if kind == "auto" and topology.demands:
+        return dict(topology.demands)
+    generator = random.Random(seed)
+    mass = {
+        router: generator.expovariate(1.0) if kind == "gravity" else 1.0
+        for router in topology.routers
+    }
+    return {
+        (a, b): mass[a] * mass[b]
+        for group in components(topology)
+        for a, b in itertools.permutations(group, 2)
+    }
+
+
+def scale(demands: Demands, factor: float) -> Demands:
+    return {pair: value * factor for pair, value in demands.items()}

@@ -1,0 +1,120 @@
+"""The TOPOLOGY argument and its flags, the same in every command."""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from emulation.errors import InputError
+from emulation.topology import adjust
+from emulation.topology.demands import KINDS, matrix
+from emulation.topology.loading import load
+from emulation.topology.model import Topology
+from protocol.units import Duration, Quantity, Rate
+
+Q = TypeVar("Q", bound=Quantity)
+
+TOPOLOGY_HELP = (
+    "a file, a TopoHub name (sndlib/abilene, topozoo/Geant2012), or a generator: "
+    "line:3, ring:4, grid:3x3, hypercube:4, irregular-grid, waxman:30[:SEED]"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    """Add TOPOLOGY, which is optional if it has a default, and the flags that adjust it."""
+    parser.add_argument(
+        "topology",
+        metavar="TOPOLOGY",
+        nargs="?" if default else None,
+        default=default,
+        help=TOPOLOGY_HELP + (f" (default: {default})" if default else ""),
+    )
+    add_flags(parser)
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("topology")
+    rates = group.add_mutually_exclusive_group()
+    rates.add_argument("--rate", help="of every link (default: the topology's, else 5Mbit)")
+    rates.add_argument(
+        "--fastest", metavar="RATE", help="scale all rates, so that the fastest link has this one"
+    )
+    group.add_argument(
+        "--delay",
+        help="of every link, one way, such as 2ms; or 'distance' for the delay of a fibre that "
+        "long (default: the topology's, else none)",
+    )
+    group.add_argument(
+        "--queue",
+        type=int,
+        metavar="PACKETS",
+        help="of every link (default: the topology's, else 50)",
+    )
+    group.add_argument(
+        "--demands",
+        metavar="KIND|FILE",
+        help="traffic matrix: uniform, gravity[:SEED] or a CSV file "
+        "(default: the topology's, else uniform)",
+    )
+
+
+def from_arguments(args: argparse.Namespace, spec: str | None = None) -> Topology:
+    """The topology that the arguments describe. Its repairs go to standard error."""
+    topology = configure(
+        load(spec or args.topology),
+        rate=args.rate,
+        fastest=args.fastest,
+        delay=args.delay,
+        queue=args.queue,
+        demands=args.demands,
+    )
+    for repair in topology.repairs:
+        print(f"{topology.name}: {repair}", file=sys.stderr)
+    return topology
+
+
+def configure(
+    topology: Topology,
+    *,
+    rate: str | None = None,
+    fastest: str | None = None,
+    delay: str | None = None,
+    queue: int | None = None,
+    demands: str | Path | None = None,
+) -> Topology:
+    """Apply settings written as on the command line. None keeps what the topology has."""
+    if rate is not None:
+        topology = adjust.with_links(topology, rate=_rate("rate", rate))
+    if fastest is not None:
+        topology = adjust.with_fastest(topology, _rate("fastest", fastest))
+    if delay is not None and delay.lower() == "distance":
+        topology = adjust.with_distance_delays(topology)
+    elif delay is not None:
+        topology = adjust.with_links(topology, delay=_parse("delay", Duration, delay))
+    if queue is not None:
+        if not 1 <= queue <= 100_000:
+            raise InputError(f"queue: expected 1 to 100000 packets, got {queue}")
+        topology = adjust.with_links(topology, queue=queue)
+    return topology if demands is None else _with_demands(topology, demands)
+
+
+def _with_demands(topology: Topology, spec: str | Path) -> Topology:
+    kind, _, seed = str(spec).lower().partition(":")
+    if kind in KINDS and (not seed or seed.isdecimal()):
+        return replace(topology, demands=matrix(topology, kind, int(seed or 0)))
+    raise InputError(f"demands: expected uniform or gravity[:SEED], got {spec!r}")
+
+
+def _rate(name: str, text: str) -> Rate:
+    rate = _parse(name, Rate, text)
+    if rate < 1000:
+        raise InputError(f"{name}: expected at least 1kbit, got {text!r}")
+    return rate
+
+
+def _parse(name: str, kind: type[Q], text: str) -> Q:
+    try:
+        return kind.parse(text)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
