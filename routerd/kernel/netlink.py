@@ -1,0 +1,198 @@
+"""A synchronous rtnetlink socket, and the packing of attributes and socket filters.
+
+The kernel handles a routing request inside the `send` call, so waiting for the answer never
+blocks on anything but the kernel's own work.
+"""
+
+import errno
+import os
+import socket
+import struct
+import sys
+from array import array
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+PROTOCOL = 179  # marks our routes, nexthops and rules
+MAIN_TABLE = 254
+
+NEW_LINK, DEL_LINK, GET_LINK = 16, 17, 18
+NEW_ADDRESS, DEL_ADDRESS, GET_ADDRESS = 20, 21, 22
+NEW_ROUTE, DEL_ROUTE, GET_ROUTE = 24, 25, 26
+NEW_RULE, DEL_RULE, GET_RULE = 32, 33, 34
+NEW_QDISC, DEL_QDISC, GET_QDISC = 36, 37, 38
+NEW_CLASS, DEL_CLASS, GET_CLASS = 40, 41, 42
+NEW_FILTER, DEL_FILTER, GET_FILTER = 44, 45, 46
+GET_STATS = 94
+NEW_NEXTHOP, DEL_NEXTHOP, GET_NEXTHOP = 104, 105, 106
+
+REPLACE, EXCLUSIVE, CREATE, APPEND = 0x100, 0x200, 0x400, 0x800
+NESTED = 0x8000
+
+HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, sender's port id
+U32 = struct.Struct("=I")
+SOL_NETLINK = 270
+RECEIVE_SIZE = 32768  # the kernel fills no datagram beyond this
+
+# All sockets of this process share the upper bits of their port ids, so that one filter hides
+# our own writes from the monitor. The kernel never assigns ids in this range by itself.
+PORT_MASK = 0xFFFFFF00
+OWN_PORTS = (0x40000000 | int.from_bytes(os.urandom(4)) >> 2) & PORT_MASK
+
+_ATTRIBUTE = struct.Struct("=HH")
+_REQUEST, _ACK, _DUMP = 0x1, 0x4, 0x300
+_ERROR, _DONE = 2, 3
+_DUMP_INTERRUPTED = 0x10
+_CAP_ACK, _EXT_ACK, _STRICT_CHECK = 10, 11, 12
+_SO_ATTACH_FILTER = 26
+_BATCH = 64  # the refusals of a whole batch must fit the default receive buffer
+
+
+class Request(NamedTuple):
+    kind: int
+    flags: int
+    body: bytes
+
+
+class NetlinkError(OSError):
+    """The kernel refused a request. `strerror` includes the kernel's own explanation."""
+
+
+def attribute(kind: int, value: bytes = b"") -> bytes:
+    return _ATTRIBUTE.pack(4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def u32(kind: int, value: int) -> bytes:
+    return attribute(kind, U32.pack(value))
+
+
+def nested(kind: int, *children: bytes) -> bytes:
+    return attribute(kind | NESTED, b"".join(children))
+
+
+def attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
+    """The attributes from `offset` on, by type."""
+    found = {}
+    end = len(data) - 4
+    while offset <= end:
+        length, kind = _ATTRIBUTE.unpack_from(data, offset)
+        if length < 4:
+            break
+        found[kind & 0x3FFF] = data[offset + 4 : offset + length]
+        offset += (length + 3) & ~3
+    return found
+
+
+def number(value: bytes | None) -> int:
+    """An unsigned attribute of any width; 0 if it is absent."""
+    return int.from_bytes(value or b"", sys.byteorder)
+
+
+def split(datagram: bytes) -> Iterator[tuple[int, int, int, bytes]]:
+    """The type, flags, sequence number and body of each message."""
+    offset = 0
+    while offset + HEADER.size <= len(datagram):
+        length, kind, flags, sequence, _ = HEADER.unpack_from(datagram, offset)
+        if length < HEADER.size:
+            return
+        yield kind, flags, sequence, datagram[offset + HEADER.size : offset + length]
+        offset += (length + 3) & ~3
+
+
+def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:
+    """Attach classic BPF: (opcode, jump if true, jump if false, constant) per instruction."""
+    code = array("B", b"".join(struct.pack("=HBBI", *instruction) for instruction in program))
+    address, _ = code.buffer_info()
+    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(program), address))
+
+
+class Netlink:
+    """One socket. Finish or abandon a dump before the next call, or use a second socket."""
+
+    def __init__(self) -> None:
+        self._socket = _open()
+        self._sequence = 0
+        self._dumping = False
+        self.interrupted = False  # the last dump may have missed entries that changed under it
+
+    def request(self, kind: int, flags: int, body: bytes) -> None:
+        """Make one change, or raise NetlinkError."""
+        if error := self.batch([Request(kind, flags, body)])[0]:
+            raise error
+
+    def batch(self, requests: Sequence[Request]) -> list[NetlinkError | None]:
+        """Make many changes in order, going on after refusals. Gives each one's outcome."""
+        outcomes: list[NetlinkError | None] = [None] * len(requests)
+        for start in range(0, len(requests), _BATCH):
+            chunk = requests[start : start + _BATCH]
+            first = self._send(chunk, _ACK)
+            index = -1
+            while index != len(chunk) - 1:
+                for _, _, sequence, body in split(self._socket.recv(RECEIVE_SIZE)):
+                    index = sequence - first
+                    outcomes[start + index] = _refusal(body, 4 + HEADER.size)
+        return outcomes
+
+    def get(self, kind: int, body: bytes) -> bytes:
+        """The body of the one answer to a query."""
+        self._send([Request(kind, 0, body)], 0)
+        answer, _, _, body = next(split(self._socket.recv(RECEIVE_SIZE)))
+        if answer == _ERROR and (error := _refusal(body, 4 + HEADER.size)):
+            raise error
+        return body
+
+    def dump(self, kind: int, body: bytes) -> Iterator[bytes]:
+        """The body of each entry, read as it is consumed. Header fields act as filters."""
+        self._send([Request(kind, _DUMP, body)], 0)
+        self._dumping, self.interrupted = True, False
+        while True:
+            for answer, flags, _, entry in split(self._socket.recv(RECEIVE_SIZE)):
+                if flags & _DUMP_INTERRUPTED:
+                    self.interrupted = True
+                if answer > _DONE:
+                    yield entry
+                    continue
+                self._dumping = False
+                if error := _refusal(entry, 4 if answer == _DONE else 4 + HEADER.size):
+                    raise error
+                return
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _send(self, requests: Sequence[Request], last_flags: int) -> int:
+        """Send in one datagram; gives the first sequence number."""
+        if self._dumping:  # closing is the only way to cancel an abandoned dump
+            self._socket.close()
+            self._socket, self._dumping = _open(), False
+        first = self._sequence % (1 << 31) + 1
+        self._sequence = last = first + len(requests) - 1
+        parts = []
+        for sequence, (kind, flags, body) in enumerate(requests, first):
+            flags |= _REQUEST | (last_flags if sequence == last else 0)
+            parts += [HEADER.pack(HEADER.size + len(body), kind, flags, sequence, 0), body]
+        self._socket.send(b"".join(parts))
+        return first
+
+
+def _open() -> socket.socket:
+    sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    for option in (_CAP_ACK, _EXT_ACK, _STRICT_CHECK):
+        sock.setsockopt(SOL_NETLINK, option, 1)
+    for port in range(OWN_PORTS, OWN_PORTS + 256):
+        try:
+            sock.bind((port, 0))
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+        else:
+            break
+    return sock
+
+
+def _refusal(body: bytes, explanation_offset: int) -> NetlinkError | None:
+    code = -struct.unpack_from("=i", body)[0]
+    if code <= 0:
+        return None
+    reason = attributes(body, explanation_offset).get(1, b"").rstrip(b"\0").decode(errors="replace")
+    return NetlinkError(code, os.strerror(code) + (f" ({reason})" if reason else ""))
