@@ -1,0 +1,87 @@
+"""Cutting a demand matrix into flows, and opening their sockets inside the routers."""
+
+import errno
+import math
+import random
+import socket
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+from emulation.errors import InputError, LabError
+from emulation.topology.model import Demands
+
+if TYPE_CHECKING:
+    from emulation.lab import Lab
+
+Pair = tuple[str, str]
+
+MAX_FLOWS_PER_PAIR = 256
+_PORTS = (10_000, 32_000)  # below the ephemeral range
+_BUFFER_BYTES = 4 << 20  # the kernel caps it at net.core.rmem_max and wmem_max
+
+
+def check_pair(routers: Collection[str], source: str, destination: str) -> None:
+    for name in (source, destination):
+        if name not in routers:
+            raise InputError(f"traffic names the unknown router {name!r}")
+    if source == destination:
+        raise InputError(f"traffic from {source!r} to itself crosses no link")
+
+
+def check_demands(routers: Collection[str], demands: Demands) -> None:
+    for (source, destination), rate in demands.items():
+        check_pair(routers, source, destination)
+        if not 0 <= rate < math.inf:
+            raise InputError(f"traffic from {source!r} to {destination!r} has the rate {rate}")
+
+
+def split(demands: Demands, flows: int) -> dict[Pair, int]:
+    """How many flows each pair gets, so that there are about `flows` of about equal size.
+
+    The kernel picks a next hop per flow, so one large flow would defeat any weights. Every pair
+    with a demand gets at least one flow and at most MAX_FLOWS_PER_PAIR.
+    """
+    if flows < 1:
+        raise InputError(f"traffic needs at least one flow, got {flows}")
+    total = sum(demands.values())
+    return {
+        pair: min(max(round(flows * rate / total), 1), MAX_FLOWS_PER_PAIR)
+        for pair, rate in demands.items()
+        if rate > 0
+    }
+
+
+class Endpoints:
+    """Opens sockets on the routers' own addresses. Ports are seeded, as they decide the hash."""
+
+    def __init__(self, lab: "Lab", version: int, seed: int) -> None:
+        if version not in (4, 6):
+            raise InputError(f"the IP version is 4 or 6, got {version}")
+        self._lab = lab
+        self._version = version
+        self._random = random.Random(seed)
+
+    def udp(self, router: str, port: int | None = None) -> socket.socket:
+        opened = self._bound(router, socket.SOCK_DGRAM, port)
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        return opened
+
+    def tcp(self, router: str) -> socket.socket:
+        return self._bound(router, socket.SOCK_STREAM, None)
+
+    def _bound(self, router: str, kind: socket.SocketKind, port: int | None) -> socket.socket:
+        family = socket.AF_INET if self._version == 4 else socket.AF_INET6
+        address = str(self._lab.address(router, version=self._version))
+        opened = self._lab.socket(router, family, kind)
+        for _ in range(100 if port is None else 1):
+            try:
+                opened.bind((address, self._random.randrange(*_PORTS) if port is None else port))
+            except OSError as error:
+                failure = error
+                if error.errno != errno.EADDRINUSE:
+                    break
+            else:
+                return opened
+        opened.close()
+        raise LabError(f"cannot open port {port or 'for traffic'} in {router}: {failure.strerror}")

@@ -1,0 +1,220 @@
+"""Real TCP connections that follow a demand matrix, with the kernel's own counters."""
+
+import contextlib
+import random
+import select
+import socket
+import struct
+import time
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from emulation.errors import InputError
+from emulation.topology.model import Demands
+from emulation.traffic.flows import Endpoints, Pair, check_demands, split
+from emulation.traffic.worker import DEFAULT_DURATION, Engine, Generator
+
+if TYPE_CHECKING:
+    from emulation.lab import Lab
+
+_STEP = 0.02
+_OPENING = 1.0  # connections open over this long, or their first windows would swamp the queues
+_CHUNK = bytes(1 << 16)
+_DISCARD = bytearray(1 << 20)
+_PAYLOAD_SHARE = {4: 1448 / 1514, 6: 1428 / 1514}  # of a full frame; pacing counts only payload
+_SO_MAX_PACING_RATE = 47
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+# Offsets and formats in the kernel's struct tcp_info.
+_INFO_BYTES = 232
+_RETRANSMITTED, _BYTES_RECEIVED, _DATA_SEGMENTS_OUT = (100, "I"), (128, "Q"), (156, "I")
+_REORDERING_SEEN, _OUT_OF_ORDER = (220, "I"), (224, "I")
+
+
+class TcpTotals(msgspec.Struct, frozen=True):
+    """Sums over all connections between two times."""
+
+    start: float
+    end: float
+    flows: int
+    connected: int  # at the end
+    received: int  # bytes, in order
+    segments: int  # sent with data, retransmissions included
+    retransmitted: int
+    reordered: int  # times a sender found that a segment was overtaken rather than lost
+    out_of_order: int  # segments that arrived after a gap, whether from loss or overtaking
+
+    @property
+    def goodput(self) -> float:
+        return self.received * 8 / (self.end - self.start) if self.received else 0.0
+
+    def since(self, earlier: "TcpTotals") -> "TcpTotals":
+        counters = ("received", "segments", "retransmitted", "reordered", "out_of_order")
+        changes = {name: getattr(self, name) - getattr(earlier, name) for name in counters}
+        return msgspec.structs.replace(self, start=earlier.end, **changes)
+
+
+class TcpLoad(Generator):
+    """CUBIC connections that always have data to send.
+
+    With `paced`, about `flows` connections share `demands` (bit/s of whole frames), and none sends
+    faster than its part. Without, exactly `flows` take all they can get, between pairs drawn in
+    proportion to `demands`.
+    """
+
+    def __init__(
+        self,
+        lab: "Lab",
+        demands: Demands,
+        *,
+        flows: int = 200,
+        paced: bool = True,
+        seed: int = 0,
+        version: int = 4,
+        duration: float = DEFAULT_DURATION,
+    ) -> None:
+        check_demands(lab.routers, demands)
+        endpoints = Endpoints(lab, version, seed)
+        counts = split(demands, flows)
+        if not counts:
+            raise InputError("TCP traffic needs a demand above zero")
+        draw = random.Random(seed)
+        if paced:
+            pairs = [pair for pair, count in counts.items() for _ in range(count)]
+            draw.shuffle(pairs)
+            rates = {p: demands[p] / n * _PAYLOAD_SHARE[version] for p, n in counts.items()}
+        else:
+            pairs, rates = draw.choices(list(demands), list(demands.values()), k=flows), {}
+        super().__init__(_TcpEngine([destination for _, destination in pairs]), duration)
+        try:
+            self._hand_over(_open(endpoints, pairs, rates))
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+
+    def totals(self) -> TcpTotals:
+        totals: TcpTotals = self._call("totals")
+        return totals
+
+    def measure(self, seconds: float) -> TcpTotals:
+        before = self.totals()
+        time.sleep(seconds)
+        return self.totals().since(before)
+
+
+def _open(
+    endpoints: Endpoints, pairs: list[Pair], rates: dict[Pair, float]
+) -> Iterator[tuple[Hashable, socket.socket]]:
+    """A listener under each destination's name, and a sender under each flow's number."""
+    for destination in sorted({destination for _, destination in pairs}):
+        listener = endpoints.tcp(destination)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        listener.listen(len(pairs))
+        yield destination, listener
+    for number, pair in enumerate(pairs):
+        sender = endpoints.tcp(pair[0])
+        # Unsent data would otherwise go on loading the network after we have gone.
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, len(_CHUNK))
+        with contextlib.suppress(PermissionError, FileNotFoundError):  # keep the host's default
+            sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+        if pair in rates:
+            per_second = min(max(round(rates[pair] / 8), 1), 2**31 - 1)
+            sender.setsockopt(socket.SOL_SOCKET, _SO_MAX_PACING_RATE, per_second)
+        yield number, sender
+
+
+def _sums(sockets: list[socket.socket], *fields: tuple[int, str]) -> list[int]:
+    infos = [s.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO_BYTES) for s in sockets]
+    return [sum(struct.unpack_from(kind, info, at)[0] for info in infos) for at, kind in fields]
+
+
+class _TcpEngine(Engine):
+    def __init__(self, destinations: list[str]) -> None:
+        super().__init__()
+        self._destinations = destinations
+        self._unopened = list(range(len(destinations)))
+        self._senders: dict[int, socket.socket] = {}
+        self._receivers: dict[int, socket.socket] = {}
+        self._final: TcpTotals | None = None
+
+    def start(self) -> float:
+        self._listeners = {s.fileno(): s for key, s in self.sockets.items() if isinstance(key, str)}
+        self._writable, self._readable = select.epoll(), select.epoll()
+        for descriptor in self._listeners:
+            self._readable.register(descriptor, select.EPOLLIN)
+        return super().start()
+
+    def totals(self) -> TcpTotals:
+        if self._final:
+            return msgspec.structs.replace(self._final, end=self.now())
+        senders, receivers = list(self._senders.values()), list(self._receivers.values())
+        sending = _sums(senders, _DATA_SEGMENTS_OUT, _RETRANSMITTED, _REORDERING_SEEN)
+        received, out_of_order = _sums(receivers, _BYTES_RECEIVED, _OUT_OF_ORDER)
+        segments, retransmitted, reordered = sending
+        return TcpTotals(
+            start=0.0,
+            end=self.now(),
+            flows=len(self._destinations),
+            connected=len(receivers),
+            received=received,
+            segments=segments,
+            retransmitted=retransmitted,
+            reordered=reordered,
+            out_of_order=out_of_order,
+        )
+
+    def finish(self) -> None:
+        self._final = self.totals()
+        for sender in self._senders.values():
+            sender.close()
+
+    def send(self, now: float) -> float:
+        waiting = max(int(len(self._destinations) * (1 - now / _OPENING)), 0)
+        opening, self._unopened = self._unopened[waiting:], self._unopened[:waiting]
+        for number in opening:
+            self._connect(number)
+        for descriptor, _ in self._writable.poll(0):
+            try:
+                self._senders[descriptor].send(_CHUNK)
+            except BlockingIOError:
+                pass
+            except OSError:  # the connection has failed for good
+                self._writable.unregister(descriptor)
+        return _STEP
+
+    def receive(self, now: float) -> None:
+        for descriptor, _ in self._readable.poll(0):
+            if descriptor in self._listeners:
+                self._accept(self._listeners[descriptor])
+                continue
+            try:
+                # With MSG_TRUNC the kernel discards the data instead of copying it.
+                alive = bool(self._receivers[descriptor].recv_into(_DISCARD, 0, socket.MSG_TRUNC))
+            except OSError as error:
+                alive = isinstance(error, BlockingIOError)
+            if not alive:
+                self._readable.unregister(descriptor)
+
+    def _connect(self, number: int) -> None:
+        sender = self.sockets[number]
+        try:
+            sender.connect(self.sockets[self._destinations[number]].getsockname())
+        except BlockingIOError:
+            pass
+        except OSError:  # no route yet
+            self._unopened.append(number)
+            return
+        self._senders[sender.fileno()] = sender
+        self._writable.register(sender, select.EPOLLOUT)
+
+    def _accept(self, listener: socket.socket) -> None:
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                receiver, _ = listener.accept()
+                receiver.setblocking(False)
+                self._receivers[receiver.fileno()] = receiver
+                self._readable.register(receiver, select.EPOLLIN)
