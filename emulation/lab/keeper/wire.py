@@ -1,0 +1,111 @@
+"""What lies between the routers: carrier, delay, loss and blackholes.
+
+Each router's interface ends in a port of the keeper's own namespace, and the kernel passes frames
+from one port of a link to the other. Faults happen there, so a router's queues, counters, filters
+and captures show only what they would show beside a real cable.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from emulation.errors import LabError
+from emulation.lab import system
+from emulation.lab.keeper.delay import DelayLines, Impairment
+from emulation.lab.keeper.network import Network
+from emulation.lab.plan import End, LinkState
+
+
+@dataclass
+class _Port:
+    up: bool = False
+    redirected: bool = False  # the kernel passes on what arrives
+    netem: Impairment | None = None
+
+
+class Wire:
+    def __init__(self, network: Network, states: list[LinkState], seed: int) -> None:
+        self.states = states
+        self.delay_lines = DelayLines(seed)
+        self._network = network
+        self._ports = {end: _Port() for end in network.ends}
+        self.has_netem = _has_netem()
+        system.batch("tc", [f"qdisc add dev {end.wire_port} ingress" for end in network.ends])
+        self._apply(network.ends)
+
+    def change(self, states: Mapping[int, LinkState]) -> None:
+        ends = [end for end in self._network.ends if end.link in states]
+        for end in ends:
+            if states[end.link].rate != self.states[end.link].rate:
+                self._network.set_rate(end, states[end.link].rate)
+        for index, state in states.items():
+            self.states[index] = state
+        self._apply(ends)
+
+    def _apply(self, ends: list[End]) -> None:
+        """A cut comes first and carrier last, so that no link is ever seen half set up."""
+        self._set_carrier([end for end in ends if not self.states[end.link].up], up=False)
+        lines: dict[tuple[str, str], Impairment | None] = {}
+        redirected = {}
+        for end in ends:
+            state, exit_port = self.states[end.link], self._network.ends[end.opposite]
+            impairment = None
+            if state.delay or state.loss:
+                impairment = Impairment(state.delay, state.loss, state.rate)
+            if self.has_netem:
+                self._set_netem(exit_port, impairment)
+                impairment = None
+            passes = not state.blackholed[end.side]
+            redirected[end] = passes and impairment is None
+            lines[end.wire_port, exit_port.wire_port] = impairment if passes and state.up else None
+        with self.delay_lines.changing(lines):
+            self._set_redirects(redirected)
+        self._set_carrier([end for end in ends if self.states[end.link].up], up=True)
+
+    def _set_carrier(self, ends: list[End], up: bool) -> None:
+        ports = [end.wire_port for end in ends if self._ports[end].up != up]
+        system.batch("ip", [f"link set {port} {'up' if up else 'down'}" for port in ports])
+        for end in ends:
+            self._ports[end].up = up
+
+    def _set_redirects(self, wanted: Mapping[End, bool]) -> None:
+        commands = []
+        for end, redirected in wanted.items():
+            where = f"dev {end.wire_port} parent ffff: pref 1 protocol all"
+            action = f"mirred egress redirect dev {self._network.ends[end.opposite].wire_port}"
+            if redirected and not self._ports[end].redirected:
+                commands.append(f"filter add {where} u32 match u32 0 0 action {action}")
+            elif self._ports[end].redirected and not redirected:
+                commands.append(f"filter delete {where}")
+        system.batch("tc", commands)
+        for end, redirected in wanted.items():
+            self._ports[end].redirected = redirected
+
+    def _set_netem(self, end: End, impairment: Impairment | None) -> None:
+        if impairment == self._ports[end].netem:
+            return
+        if impairment is None:
+            system.batch("tc", [f"qdisc delete dev {end.wire_port} root"])
+        else:
+            delay, loss = f"{impairment.delay * 1e6:.0f}us", f"{impairment.loss * 100:.6f}%"
+            netem = f"netem delay {delay} loss {loss} limit {impairment.packets_in_flight}"
+            system.batch("tc", [f"qdisc replace dev {end.wire_port} root {netem}"])
+            _verify_netem(end, impairment)
+        self._ports[end].netem = impairment
+
+
+def _has_netem() -> bool:
+    try:
+        system.batch("tc", ["qdisc add dev lo root netem", "qdisc delete dev lo root"])
+    except LabError:
+        return False
+    return True
+
+
+def _verify_netem(end: End, wanted: Impairment) -> None:
+    qdiscs = json.loads(system.run(["tc", "-json", "qdisc", "show", "dev", end.wire_port]))
+    options = next((qdisc["options"] for qdisc in qdiscs if qdisc["kind"] == "netem"), {})
+    delay = options.get("delay", {}).get("delay", 0.0)
+    loss = options.get("loss-random", {}).get("loss", 0.0)
+    if abs(delay - wanted.delay) > 1e-4 or abs(loss - wanted.loss) > 1e-4:
+        raise LabError(f"netem did not take towards {end.router}: {wanted}, found {options}")

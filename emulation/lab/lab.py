@@ -1,0 +1,270 @@
+"""`Lab`: its life, its faults, and whether it delivers."""
+
+import os
+import secrets
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import msgspec
+
+from emulation.errors import InputError, LabError
+from emulation.lab import launch, manifest, reach, system
+from emulation.lab.daemons import Daemon, Routerd
+from emulation.lab.plan import LinkState
+from emulation.lab.reach import Pair
+from emulation.lab.remote import LabGone
+from emulation.lab.routers import Routers
+from emulation.topology import Topology, load
+
+STOP_TIMEOUT = 15.0  # after which a daemon that was asked to end is killed
+_KERNEL_STATE = "ip address; ip route; ip -6 route; ip nexthop; ip rule; ip neighbor; tc -s qdisc"
+
+
+class Lab(Routers):
+    """A network of real routers. It ends at `close`, with its `with` block, or with this process.
+
+    `algorithm`, `config` and `overrides` are short for `daemon=Routerd(...)`. Faults on a link
+    apply to all links between the two routers, unless `link` gives the index of one.
+    """
+
+    _keeper: subprocess.Popen[bytes] | None = None  # only in the lab's owner
+
+    def __init__(
+        self,
+        topology: Topology | str | Path,
+        algorithm: str | None = None,
+        config: Mapping[str, Any] | None = None,
+        *,
+        overrides: Mapping[str, Mapping[str, Any]] | None = None,
+        daemon: Daemon | None = None,
+        name: str | None = None,
+        seed: int = 0,
+        start: bool = True,
+    ) -> None:
+        if daemon is not None and (algorithm or config or overrides):
+            raise InputError("give either a daemon, or an algorithm and config for routerd")
+        topology = topology if isinstance(topology, Topology) else load(topology)
+        daemon = daemon or Routerd(algorithm, config, overrides)
+        if isinstance(daemon, Routerd) and (unknown := set(daemon.overrides) - {*topology.routers}):
+            raise InputError(f"overrides name {min(unknown)!r}, which is not a router")
+        name = f"lab-{secrets.token_hex(3)}" if name is None else name
+        directory, self._keeper = launch.launch(name, topology, daemon, seed)
+        super().__init__(directory)
+        try:
+            for router in self.routers if start else ():
+                self.start(router)
+        except BaseException:
+            self.close()
+            raise
+
+    @classmethod
+    def attach(cls, name: str | None = None) -> Self:
+        """Join a running lab: by default the one named `default`, or the only one. It stays up."""
+        lab = cls.__new__(cls)
+        Routers.__init__(lab, manifest.find(name))
+        return lab
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        try:
+            if self._keeper and isinstance(error, Exception) and not isinstance(error, InputError):
+                with suppress(LabError, OSError):
+                    _mention(error, f"the lab's logs are kept in {self.save_diagnostics()}")
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """End the lab if we own it, and else only let go of it."""
+        if self._keeper is not None:
+            self.down()
+        self._let_go()
+
+    def detach(self) -> None:
+        """Leave the lab running after this object and this process, until someone calls `down`."""
+        self._call("disown")
+        self._keeper = None
+
+    def down(self) -> None:
+        """End the lab, whoever owns it."""
+        self._let_go()
+        with suppress(LabGone):
+            (keeper,) = self._call("keeper_process")
+            signal.pidfd_send_signal(keeper, signal.SIGTERM)
+            system.has_ended(keeper, STOP_TIMEOUT)
+            os.close(keeper)
+        if self._keeper is not None:
+            self._keeper.kill()
+            self._keeper.wait()
+            self._keeper = None
+
+    def save_diagnostics(self, directory: Path | None = None) -> Path:
+        """Write each router's log, config and kernel state to a directory, and return it."""
+        directory = directory or Path(tempfile.mkdtemp(prefix=f"routerlab-{self.name}-"))
+        directory.mkdir(parents=True, exist_ok=True)
+        shutil.copy(self.directory / manifest.KEEPER_LOG, directory / "keeper.txt")
+        for name, site in self.sites.items():
+            shutil.copy(site.log, directory / f"{name}.log")
+            if site.config.exists():
+                shutil.copy(site.config, directory / f"{name}.toml")
+            with suppress(LabGone):
+                state = self.exec(name, ["sh", "-c", _KERNEL_STATE]).stdout
+                (directory / f"{name}.kernel.txt").write_text(state)
+        return directory
+
+    # Links
+
+    def link_states(self) -> list[LinkState]:
+        return msgspec.convert(self._call("link_states"), list[LinkState])
+
+    def links_between(self, a: str, b: str, link: int | None = None) -> list[int]:
+        peer = self._site(b).name
+        indexes = [interface.link for interface in self.interfaces(a) if interface.peer == peer]
+        if not indexes:
+            peers = ", ".join(sorted({interface.peer for interface in self.interfaces(a)}))
+            raise InputError(f"no link joins {a} and {b}; {a} is linked to: {peers or 'nothing'}")
+        if link is not None and link not in indexes:
+            raise InputError(f"link {link} does not join {a} and {b}; these do: {indexes}")
+        return indexes if link is None else [link]
+
+    def link_down(self, a: str, b: str, link: int | None = None) -> None:
+        """Cut the cable: both ends lose carrier."""
+        self._change({index: {"up": False} for index in self.links_between(a, b, link)})
+
+    def link_up(self, a: str, b: str, link: int | None = None) -> None:
+        """Undo every fault of the link."""
+        built = {index: self.topology.links[index] for index in self.links_between(a, b, link)}
+        self._change(
+            {
+                index: msgspec.structs.asdict(LinkState(rate=float(it.rate), delay=float(it.delay)))
+                for index, it in built.items()
+            }
+        )
+
+    def blackhole(self, a: str, b: str, both: bool = True, link: int | None = None) -> None:
+        """Lose every packet from `a` to `b`, and back unless `both` is false. Carrier stays."""
+        states, changes = self.link_states(), {}
+        for index in self.links_between(a, b, link):
+            forward = self.topology.links[index].a == a
+            there, back = states[index].blackholed
+            changes[index] = {"blackholed": (there or both or forward, back or both or not forward)}
+        self._change(changes)
+
+    def degrade(
+        self,
+        a: str,
+        b: str,
+        rate: float | None = None,
+        loss: float | None = None,
+        delay: float | None = None,
+        link: int | None = None,
+    ) -> None:
+        """Set any of bit/s, the chance of loss (0 to 1) and one-way seconds, in both directions."""
+        launch.check_link(rate, delay)
+        if loss is not None and not 0 <= loss <= 1:
+            raise InputError(f"a link's loss must be from 0 to 1, not {loss}")
+        given = {"rate": rate, "loss": loss, "delay": delay}
+        fields = {key: float(value) for key, value in given.items() if value is not None}
+        if not fields:
+            raise InputError("say what to degrade: rate, loss or delay")
+        self._change(dict.fromkeys(self.links_between(a, b, link), fields))
+
+    def wire_overruns(self) -> int:
+        """Packets lost on delayed links because the machine did not keep up."""
+        return int(self._call("wire_overruns"))
+
+    def _change(self, changes: Mapping[int, Mapping[str, object]]) -> None:
+        self._call("change_links", list(changes.items()))
+
+    # Daemons
+
+    def start(self, name: str) -> None:
+        self._call("start_daemon", self._site(name).name)
+
+    def stop(self, name: str) -> None:
+        """End the daemon in good order, and wait for that."""
+        self._end_daemon(name, signal.SIGTERM)
+
+    def kill(self, name: str) -> None:
+        """`kill -9` the daemon. The router's kernel goes on with the routes it has."""
+        self._end_daemon(name, signal.SIGKILL)
+
+    def restart(self, name: str) -> None:
+        """Start the daemon; if it is running, end it first as for a planned restart."""
+        self._end_daemon(name, self._manifest.restart_signal)
+        self.start(name)
+
+    def running(self) -> set[str]:
+        return set(self._call("running"))
+
+    def crashes(self) -> dict[str, str]:
+        """Daemons that ended unasked or with an error, and were not started since."""
+        return {name: self._last_words(name, code) for name, code in self._call("crashes").items()}
+
+    def _last_words(self, name: str, code: int) -> str:
+        how = f"exited with code {code}" if code >= 0 else f"was ended by signal {-code}"
+        return ": ".join([how, *self.log(name).strip().splitlines()[-1:]])
+
+    def _end_daemon(self, name: str, how: int) -> None:
+        stuck = False
+        for process in self._call("end_daemon", self._site(name).name, how):
+            stuck = stuck or not system.has_ended(process, STOP_TIMEOUT)
+            os.close(process)
+        if stuck and how != signal.SIGKILL:
+            self.kill(name)
+
+    # Delivery
+
+    def unreachable_pairs(self, version: int = 4) -> list[Pair]:
+        """The (source, destination) pairs for which none of three datagrams arrived."""
+        return sorted(self._undelivered(reach.all_pairs(self.routers), version, tries=3))
+
+    def wait_until_routed(self, timeout: float = 60.0) -> None:
+        """Wait until packets flow between all routers that live links and daemons connect."""
+        deadline = time.monotonic() + timeout
+        pairs = reach.connected_pairs(self.topology, self.link_states(), self.running())
+        self._raise_for_crash()
+        for version in self._manifest.ip_versions:
+            missing = pairs
+            while missing := self._undelivered(missing, version, tries=1):
+                self._raise_for_crash()
+                if time.monotonic() > deadline:
+                    raise LabError(
+                        f"after {timeout:g} s, {len(missing)} of {len(pairs)} pairs do not deliver "
+                        f"over IPv{version}, such as {missing[0][0]} to {missing[0][1]}"
+                    )
+
+    def _raise_for_crash(self) -> None:
+        for name, code in self._call("crashes").items():
+            kind = InputError if code == 2 else LabError
+            raise kind(f"the daemon of {name} {self._last_words(name, code)}")
+
+    def _undelivered(self, pairs: Sequence[Pair], version: int, tries: int) -> list[Pair]:
+        family = socket.AF_INET if version == 4 else socket.AF_INET6
+        delays = sorted((state.delay for state in self.link_states()), reverse=True)
+        patience = 0.2 + sum(delays[: len(self.routers) - 1])  # enough for the slowest path
+        with ExitStack() as stack:
+            sockets = {}
+            for name in sorted({name for pair in pairs for name in pair}):
+                sockets[name] = stack.enter_context(self.socket(name, family))
+                sockets[name].bind((self.address(name, version), 0))
+            return reach.undelivered(sockets, pairs, patience, tries)
+
+
+def _mention(error: Exception, note: str) -> None:
+    if isinstance(error, LabError):  # printed as one line, without notes
+        error.args = (f"{error} ({note})",)
+    else:
+        error.add_note(note)

@@ -1,0 +1,70 @@
+"""Which routers can reach which, found by sending packets."""
+
+import select
+import socket
+import struct
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+
+from emulation.lab.plan import LinkState
+from emulation.topology.model import Topology
+
+Pair = tuple[str, str]
+
+PACKETS_PER_SECOND = 10_000
+_BURST = 20  # well below a link's queue
+_SENDER = struct.Struct("!I")
+
+
+def connected_pairs(topology: Topology, states: Sequence[LinkState], alive: set[str]) -> list[Pair]:
+    """The pairs that routing could join: over working links, through live routers."""
+    islands = {name: {name} for name in alive}
+    for link, state in zip(topology.links, states, strict=True):
+        if state.carries and link.a in alive and link.b in alive:
+            joined = islands[link.a] | islands[link.b]
+            islands.update(dict.fromkeys(joined, joined))
+    return [(a, b) for a, b in all_pairs(topology.routers) if b in islands.get(a, ())]
+
+
+def all_pairs(routers: Sequence[str]) -> list[Pair]:
+    """In an order that spreads successive packets over senders and receivers."""
+    count = len(routers)
+    return [(routers[i], routers[(i + k) % count]) for k in range(1, count) for i in range(count)]
+
+
+def undelivered(
+    sockets: Mapping[str, socket.socket], pairs: Iterable[Pair], patience: float, tries: int
+) -> list[Pair]:
+    """Send a datagram for each pair between bound sockets, and again for those that were lost."""
+    names = list(sockets)
+    payloads = {name: _SENDER.pack(index) for index, name in enumerate(names)}
+    addresses = {name: sock.getsockname() for name, sock in sockets.items()}
+    owners = {sock.fileno(): name for name, sock in sockets.items()}
+    missing = dict.fromkeys(pairs)
+    poller = select.poll()
+    for sock in sockets.values():
+        sock.setblocking(False)
+        poller.register(sock, select.POLLIN)
+
+    def collect(seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while missing:
+            ready = poller.poll(max(0.0, deadline - time.monotonic()) * 1000)
+            if not ready:
+                return
+            for descriptor, _ in ready:
+                payload = sockets[owners[descriptor]].recv(64)
+                if len(payload) == _SENDER.size and (sender := int.from_bytes(payload)) < len(
+                    names
+                ):
+                    missing.pop((names[sender], owners[descriptor]), None)
+
+    for _ in range(tries):
+        for count, (a, b) in enumerate(list(missing), 1):
+            with suppress(OSError):  # no route
+                sockets[a].sendto(payloads[a], addresses[b])
+            if count % _BURST == 0:
+                collect(_BURST / PACKETS_PER_SECOND)
+        collect(patience)
+    return list(missing)

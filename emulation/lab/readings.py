@@ -1,0 +1,188 @@
+"""What a router's kernel says of its queues and routes.
+
+The lab judges daemons by these, so it shares no netlink code with routerd. They are also read many
+times a second, which rules out a process or a general parser for each.
+"""
+
+import errno
+import os
+import socket
+import struct
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from ipaddress import ip_address
+from typing import NamedTuple
+
+_HEADER = struct.Struct("IHHII")
+_TCMSG = struct.Struct("4xiIII")
+_RTMSG = struct.Struct("BB5xBI")
+_NEXTHOP = struct.Struct("HBBi")
+_NHMSG = bytes(8)
+
+_ERROR, _DONE = 2, 3
+_REQUEST, _DUMP = 0x1, 0x300
+_GETLINK, _GETROUTE, _GETQDISC, _GETTCLASS, _GETNEXTHOP, _GETBUCKET = 18, 26, 38, 42, 106, 118
+_IFLA_IFNAME = 3
+_TCA_KIND, _TCA_OPTIONS, _TCA_STATS = 1, 2, 3
+_TCA_HTB_PARMS, _TCA_HTB_RATE64 = 1, 6
+_RTA_DST, _RTA_OIF, _RTA_MULTIPATH, _RTA_NH_ID = 1, 4, 9, 30
+_NHA_ID, _NHA_GROUP, _NHA_OIF, _NHA_RES_GROUP, _NHA_RES_BUCKET = 1, 2, 5, 12, 13
+_BUCKET_NH_ID = 3
+_FIB_MATCH, _UNICAST, _DEAD = 0x2000, 1, 0x1
+_ROOT = 0xFFFFFFFF
+# A blackhole route answers EINVAL, and a nexthop that has just been deleted ENOENT.
+_NO_ROUTE = {errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EACCES, errno.EINVAL, errno.ENOENT}
+
+
+class Counters(NamedTuple):
+    """One direction of a link, at its sender's queue."""
+
+    bytes: int = 0  # of whole Ethernet frames that left the queue
+    packets: int = 0
+    drops: int = 0
+    backlog: int = 0  # packets waiting now
+
+
+class Readings:
+    """Takes over a netlink socket that was opened in the router. Safe to share between threads."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self._lock = threading.Lock()
+        self._sequence = 0
+        self._names: dict[int, str] = {}
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def counters(self) -> dict[str, Counters]:
+        found = {}
+        for index, parent, attributes in self._qdiscs():
+            if parent == _ROOT and _TCA_STATS in attributes:
+                stats = struct.unpack_from("QII12xI", attributes[_TCA_STATS])
+                found[self._name(index)] = Counters(*stats)
+        return found
+
+    def shaping(self) -> dict[str, tuple[int, int | None]]:
+        """For interfaces with an HTB shaper: its rate in bytes a second, and its queue's limit."""
+        qdiscs = self._qdiscs()
+        limits = {
+            index: _number(attributes[_TCA_OPTIONS])
+            for index, _, attributes in qdiscs
+            if attributes[_TCA_KIND] == b"pfifo\0"
+        }
+        found = {}
+        for index in (index for index, _, values in qdiscs if values[_TCA_KIND] == b"htb\0"):
+            for reply in self._ask(_GETTCLASS, _TCMSG.pack(index, 0, 0, 0), _DUMP):
+                if _TCMSG.unpack_from(reply)[2] == _ROOT:
+                    options = _attributes(_attributes(reply, _TCMSG.size)[_TCA_OPTIONS])
+                    rate = options.get(_TCA_HTB_RATE64) or options[_TCA_HTB_PARMS][8:12]
+                    found[self._name(index)] = (_number(rate), limits.get(index))
+        return found
+
+    def shares(self, address: str) -> dict[str, float]:
+        """The part of the flows to an address that leaves by each interface."""
+        try:
+            weights = self._route_weights(ip_address(address).packed)
+        except OSError as error:
+            if error.errno not in _NO_ROUTE:
+                raise
+            return {}
+        return {self._name(index): weight / weights.total() for index, weight in weights.items()}
+
+    def _route_weights(self, address: bytes) -> Counter[int]:
+        family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
+        request = _RTMSG.pack(family, 8 * len(address), 0, _FIB_MATCH)
+        (reply,) = self._ask(_GETROUTE, request + _attribute(_RTA_DST, address))
+        attributes = _attributes(reply, _RTMSG.size)
+        weights: Counter[int] = Counter()
+        if _RTMSG.unpack_from(reply)[2] != _UNICAST:
+            return weights
+        if _RTA_NH_ID in attributes:
+            return self._nexthop_weights(_number(attributes[_RTA_NH_ID]))
+        if _RTA_MULTIPATH not in attributes:
+            return Counter([_number(attributes[_RTA_OIF])])
+        hops = attributes[_RTA_MULTIPATH]
+        while hops:
+            length, flags, extra_weight, index = _NEXTHOP.unpack_from(hops)
+            if not flags & _DEAD:
+                weights[index] += extra_weight + 1
+            hops = hops[length:]
+        return weights
+
+    def _nexthop_weights(self, nexthop: int) -> Counter[int]:
+        request = _NHMSG + _attribute(_NHA_ID, struct.pack("I", nexthop))
+        attributes = _attributes(self._ask(_GETNEXTHOP, request)[0], len(_NHMSG))
+        members: Counter[int] = Counter()
+        if _NHA_RES_GROUP in attributes:
+            # Buckets decide: they follow the weights late, and a backup has a weight but none.
+            for reply in self._ask(_GETBUCKET, request, _DUMP):
+                bucket = _attributes(_attributes(reply, len(_NHMSG))[_NHA_RES_BUCKET])
+                members[_number(bucket[_BUCKET_NH_ID])] += 1
+        elif _NHA_GROUP in attributes:
+            for member, low, high in struct.iter_unpack("IBB2x", attributes[_NHA_GROUP]):
+                members[member] = (high << 8 | low) + 1
+        elif _NHA_OIF in attributes:
+            return Counter([_number(attributes[_NHA_OIF])])
+        weights: Counter[int] = Counter()
+        for member, weight in members.items():
+            for index in self._nexthop_weights(member):
+                weights[index] += weight
+        return weights
+
+    def _qdiscs(self) -> list[tuple[int, int, dict[int, bytes]]]:
+        found = []
+        for reply in self._ask(_GETQDISC, bytes(_TCMSG.size), _DUMP):
+            index, _, parent, _ = _TCMSG.unpack_from(reply)
+            found.append((index, parent, _attributes(reply, _TCMSG.size)))
+        return found
+
+    def _name(self, index: int) -> str:
+        if index not in self._names:
+            for reply in self._ask(_GETLINK, bytes(16), _DUMP):
+                name = _attributes(reply, 16)[_IFLA_IFNAME].rstrip(b"\0")
+                self._names[_number(reply[4:8])] = os.fsdecode(name)
+        return self._names.get(index, "")
+
+    def _ask(self, kind: int, body: bytes, flags: int = 0) -> list[bytes]:
+        with self._lock:
+            self._sequence += 1
+            size = _HEADER.size + len(body)
+            self._socket.send(_HEADER.pack(size, kind, _REQUEST | flags, self._sequence, 0) + body)
+            replies = []
+            for reply_kind, reply in self._receive():
+                if reply_kind in (_ERROR, _DONE):
+                    if code := -struct.unpack_from("i", reply)[0]:
+                        raise OSError(code, os.strerror(code))
+                    break
+                replies.append(reply)
+                if not flags & _DUMP:
+                    break
+            return replies
+
+    def _receive(self) -> Iterator[tuple[int, bytes]]:
+        while True:
+            data, offset = self._socket.recv(1 << 16), 0
+            while offset < len(data):
+                length, kind, _, sequence, _ = _HEADER.unpack_from(data, offset)
+                if sequence == self._sequence:
+                    yield kind, data[offset + _HEADER.size : offset + length]
+                offset += (length + 3) & ~3
+
+
+def _attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
+    found = {}
+    while offset < len(data):
+        length, kind = struct.unpack_from("HH", data, offset)
+        found[kind & 0x3FFF] = data[offset + 4 : offset + length]
+        offset += (length + 3) & ~3
+    return found
+
+
+def _attribute(kind: int, value: bytes) -> bytes:
+    return struct.pack("HH", 4 + len(value), kind) + value
+
+
+def _number(value: bytes) -> int:
+    return int(struct.unpack("I" if len(value) == 4 else "Q", value)[0])

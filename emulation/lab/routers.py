@@ -1,0 +1,185 @@
+"""The part of a `Lab` that looks into routers and runs things in them."""
+
+import os
+import socket as sockets
+import subprocess
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from emulation.errors import InputError, LabError
+from emulation.lab import remote, system
+from emulation.lab.manifest import TARGETS, Manifest
+from emulation.lab.plan import Interface, Site, metrics_path, plan_ends, plan_sites
+from emulation.lab.process import Argv, RouterProcess, entering
+from emulation.lab.readings import Counters, Readings
+from routerd.files import suggest
+
+if TYPE_CHECKING:
+    from routerd.client import Client
+
+
+class Routers:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.name = directory.name
+        self.targets_path = directory / TARGETS
+        self._manifest = Manifest.read(directory)
+        self.daemon_name = self._manifest.daemon
+        self.topology = self._manifest.topology()
+        self.routers = self.topology.routers
+        self.sites = plan_sites(self.topology, directory, self._manifest.seed)
+        self._ends = plan_ends(self.topology)
+        self._router_pids: dict[str, int] = {}
+        self._readings: dict[str, Readings] = {}
+        self._readings_lock = threading.Lock()
+
+    def address(self, name: str, version: int = 4) -> str:
+        if version not in (4, 6):
+            raise InputError(f"the IP version must be 4 or 6, not {version!r}")
+        return self._site(name).ipv4 if version == 4 else self._site(name).ipv6
+
+    def router_id(self, name: str) -> str:
+        return self.address(name)
+
+    def interfaces(self, name: str) -> list[Interface]:
+        return list(self._site(name).interfaces)
+
+    def config_path(self, name: str) -> Path:
+        return self._site(name).config
+
+    def log(self, name: str) -> str:
+        """All that the router's daemon has printed, over all its starts."""
+        return self._site(name).log.read_text(errors="replace")
+
+    def metrics_url(self, name: str) -> str:
+        """Reachable from the host."""
+        path = metrics_path(self._site(name).name)
+        return f"http://127.0.0.1:{self._manifest.metrics_port}{path}"
+
+    def client(self, name: str) -> "Client":
+        from routerd.client import Client
+
+        return Client(self._site(name).socket)
+
+    def command_line(self, name: str, argv: Argv, cwd: object = None) -> list[str]:
+        """What to run on the host so that `argv` runs in a router."""
+        return entering(self.router_pid(name), self._manifest.user_namespace, argv, cwd)
+
+    def popen(self, name: str, argv: Argv, **options: Any) -> RouterProcess:
+        """Like `subprocess.Popen`. The command ends with the lab, if not before."""
+        return RouterProcess(self.command_line(name, argv, options.pop("cwd", None)), **options)
+
+    def exec(
+        self,
+        name: str,
+        argv: Argv,
+        *,
+        check: bool = False,
+        input: str = "",
+        timeout: float | None = 60.0,
+        **options: Any,
+    ) -> subprocess.CompletedProcess[str]:
+        """Run a command to its end, and capture its output as text."""
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        with self.popen(name, argv, text=True, errors="replace", **pipes, **options) as process:
+            try:
+                output, errors = process.communicate(input, timeout)
+            except BaseException:
+                process.kill()
+                raise
+        if check and process.returncode:
+            command = " ".join(map(str, argv))
+            raise LabError(f"{command} failed in {name} ({process.returncode}): {errors.strip()}")
+        return subprocess.CompletedProcess(list(argv), process.returncode, output, errors)
+
+    def socket(
+        self,
+        name: str,
+        family: int = sockets.AF_INET,
+        type: int = sockets.SOCK_DGRAM,
+        proto: int = 0,
+    ) -> sockets.socket:
+        """A socket in the router's network, for this process to use and to close."""
+        (descriptor,) = self._call("open_socket", self._site(name).name, family, type, proto)
+        return sockets.socket(family, type, proto, descriptor)
+
+    def sysctl(self, name: str, settings: dict[str, object]) -> None:
+        values = {key: str(value) for key, value in settings.items()}
+        self._call("sysctl", self._site(name).name, values)
+
+    def router_pid(self, name: str) -> int:
+        """A process that is in the router as long as the lab is up, as for `/proc/PID/net`."""
+        if name not in self._router_pids:
+            (self._router_pids[name],) = self._pids("router_process", name)
+        return self._router_pids[name]
+
+    def pids(self, name: str) -> list[int]:
+        """The host's ids of the router's daemon processes."""
+        return self._pids("daemon_processes", name)
+
+    def pid(self, name: str) -> int:
+        if not (pids := self.pids(name)):
+            raise LabError(f"the daemon of {name} is not running")
+        return pids[0]
+
+    def next_hops(self, name: str, destination: str, version: int = 4) -> dict[str, float]:
+        """How the router's kernel splits flows to a destination among its neighbours."""
+        peers = {interface.name: interface.peer for interface in self._site(name).interfaces}
+        hops: dict[str, float] = {}
+        for interface, share in self._read(name).shares(self.address(destination, version)).items():
+            if interface in peers:
+                hops[peers[interface]] = hops.get(peers[interface], 0.0) + share
+        return hops
+
+    def link_counters(self) -> list[tuple[Counters, Counters]]:
+        """For each link of the topology: from `a` to `b`, and from `b` to `a`."""
+        queues = {name: self._read(name).counters() for name in self.routers}
+        ends = [queues[end.router].get(end.interface, Counters()) for end in self._ends]
+        return list(zip(ends[::2], ends[1::2], strict=True))
+
+    def ttl_expiries(self) -> int:
+        """Packets whose TTL or hop limit ran out in any router: the sign of a loop."""
+        # The kernel counts them as header errors. Its ICMP counters are subject to rate limits.
+        total = 0
+        for name in self.routers:
+            statistics = Path(f"/proc/{self.router_pid(name)}/net")
+            keys, values = (statistics / "snmp").read_text().splitlines()[:2]
+            total += int(values.split()[keys.split().index("InHdrErrors")])
+            words = (statistics / "snmp6").read_text().split()
+            total += int(words[words.index("Ip6InHdrErrors") + 1])
+        return total
+
+    def _call(self, command: str, *arguments: object) -> Any:
+        return remote.call(self.directory, command, *arguments)
+
+    def _site(self, name: str) -> Site:
+        if name not in self.sites:
+            same_letters = [known for known in self.routers if known.lower() == str(name).lower()]
+            raise InputError(
+                f"no router named {name!r}{suggest(str(name), same_letters or list(self.routers))}"
+            )
+        return self.sites[name]
+
+    def _pids(self, request: str, name: str) -> list[int]:
+        pids = []
+        for descriptor in self._call(request, self._site(name).name):
+            pids.append(system.pid_of(descriptor))
+            os.close(descriptor)
+        return [pid for pid in pids if pid > 0]
+
+    def _read(self, name: str) -> Readings:
+        with self._readings_lock:
+            if name not in self._readings:
+                sock = self.socket(
+                    name, sockets.AF_NETLINK, sockets.SOCK_RAW, sockets.NETLINK_ROUTE
+                )
+                self._readings[name] = Readings(sock)
+            return self._readings[name]
+
+    def _let_go(self) -> None:
+        """An open socket would keep its router's namespace alive."""
+        with self._readings_lock:
+            while self._readings:
+                self._readings.popitem()[1].close()
+        self._router_pids.clear()
