@@ -14,6 +14,16 @@ ENTRY_POINT_GROUP = "routerd.learners"
 BUILT_IN = {
     "adaptive": "protocol.learners.adaptive:Adaptive",
     "shortest-path": "protocol.learners.shortest_path:ShortestPath",
+    "q-routing": "protocol.learners.q_routing:QRouting",
+    "full-echo": "protocol.learners.q_routing:FullEcho",
+    "cq": "protocol.learners.confidence:Cq",
+    "drq": "protocol.learners.dual:Drq",
+    "cdrq": "protocol.learners.confidence:Cdrq",
+    "td": "protocol.learners.td:Td",
+    "drtd": "protocol.learners.td:Drtd",
+    "ants-regular": "protocol.learners.ants:RegularAnts",
+    "ants-uniform": "protocol.learners.ants:UniformAnts",
+    "ants-model": "protocol.learners.ant_model:ModelAnts",
 }
 
 
