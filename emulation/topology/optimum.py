@@ -8,6 +8,8 @@ from emulation.errors import InputError, LabError
 from emulation.topology.graph import components
 from emulation.topology.model import Demands, Topology
 
+MAX_VARIABLES = 500_000
+
 
 def optimum(topology: Topology, demands: Demands) -> float:
     """The largest factor by which `demands` can be scaled and still fit, in bit/s, on the links.
@@ -29,6 +31,11 @@ def optimum(topology: Topology, demands: Demands) -> float:
     rate_unit = max(link.rate for link in topology.links)
     index = {name: number for number, name in enumerate(topology.routers)}
     commodity = {name: n for n, name in enumerate(dict.fromkeys(b for _, b in wanted))}
+    if 2 * len(topology.links) * len(commodity) > MAX_VARIABLES:
+        raise InputError(
+            f"{topology.name}: too large to compute the optimum "
+            f"(2 × links × destinations is limited to {MAX_VARIABLES})"
+        )
     supply = numpy.zeros((len(commodity), len(index)))
     for (a, b), value in wanted.items():
         supply[commodity[b], index[a]] += value / demand_unit
@@ -43,15 +50,17 @@ def optimum(topology: Topology, demands: Demands) -> float:
         incidence[index[b], arc] = -1
 
     # The last variable, which is minimised, is the utilisation of the busiest link.
-    conservation = sparse.kron(sparse.identity(len(commodity)), incidence)
+    conservation = sparse.kron(sparse.identity(len(commodity)), incidence, format="csr")
+    # A destination's own balance follows from the others, and redundant rows slow the solver.
+    sources = supply.ravel() >= 0
     loads = sparse.hstack([sparse.identity(len(arcs))] * len(commodity))
     result = linprog(
         numpy.append(numpy.zeros(loads.shape[1]), 1.0),
         A_ub=sparse.hstack([loads, sparse.csr_matrix(-rates[:, None])]),
         b_ub=numpy.zeros(len(arcs)),
-        A_eq=sparse.hstack([conservation, sparse.csr_matrix((supply.size, 1))]),
-        b_eq=supply.ravel(),
-        method="highs",
+        A_eq=sparse.hstack([conservation[sources], sparse.csr_matrix((sources.sum(), 1))]),
+        b_eq=supply.ravel()[sources],
+        method="highs-ipm",  # the simplex method takes minutes at a hundred routers
     )
     if not result.success:
         raise LabError(f"{topology.name}: no optimum was found: {result.message}")
