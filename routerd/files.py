@@ -24,6 +24,22 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MAX_KEY_PARTS = 100
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{_MAX_KEY_PARTS}}}"""
+)
+_TOML_SLIPS = (
+    ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes (")'),
+    ("[\u00a0\u200b\u202f\ufeff\0\x1a]", "the line has an invisible character; type it again"),
+    (r"=\s*(True|TRUE|False|FALSE)\b", "write true and false in lower case"),
+    (r"=\s*[0-9]+,[0-9]", "write decimals with a point"),
+    (
+        r"=\s*([A-Za-z/]|[0-9.]+ ?[A-Za-z/]|[0-9]+\.[0-9]+\.)",
+        'put text and units in quotes, as in "50ms"',
+    ),
+    (r"^\s*[\w-]+\s*:", "write key = value"),
+    (r"^\s*(;|//)", "comments begin with #"),
+)
 _TYPE_WORDS = {
     "`str`": "text in quotes",
     "`int`": "a whole number",
@@ -67,11 +83,37 @@ def read_text(path: Path, limit: int) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_TOML_BYTES)
     try:
+        return parse_toml(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    # tomllib takes quadratic time and memory over a key such as a.a.a.a...
+    if text.count(".") > _MAX_KEY_PARTS and _DEEP_KEY.search(text):
+        raise InputError("nested too deeply")
+    try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: nested too deeply") from None
+        raise InputError("nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(f"not valid TOML: {error}{_toml_hint(text, str(error))}") from None
+
+
+def _toml_hint(text: str, problem: str) -> str:
+    """What the line that tomllib stumbled over probably suffers from."""
+    where = re.search(r"at line ([0-9]+)", problem)
+    line = text.split("\n")[int(where[1]) - 1 if where else -1][:1000]
+    return next((f"; {hint}" for sign, hint in _TOML_SLIPS if re.search(sign, line)), "")
+
+
+def check_version(document: dict[str, Any], supported: int) -> None:
+    """Call this before `convert`, which would stumble over a newer format's keys."""
+    version = document.get("version", supported)
+    if type(version) is not int or version < 1:
+        raise InputError(f"version: expected {supported}")
+    if version > supported:
+        raise InputError(f"version {version} needs a newer routerd; this one reads {supported}")
 
 
 def convert(data: object, schema: type[T], source: object, under: str = "") -> T:
@@ -92,8 +134,9 @@ def convert(data: object, schema: type[T], source: object, under: str = "") -> T
 
 def suggest(wrong: str, known: list[str]) -> str:
     """The end of an error message: the probable meaning of `wrong`, or else all the choices."""
-    if close := difflib.get_close_matches(wrong.lower(), known, n=1):
-        return f"; did you mean {close[0]!r}?"
+    spellings = {name.lower(): name for name in known}
+    if close := difflib.get_close_matches(wrong[:200].lower(), spellings, n=1):
+        return f"; did you mean {spellings[close[0]]!r}?"
     return f"; expected one of: {', '.join(known)}" if known else "; there is nothing to set here"
 
 

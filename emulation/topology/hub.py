@@ -1,35 +1,29 @@
-"""Topologies from the TopoHub package, by names such as `sndlib/abilene`."""
+"""The topologies of the TopoHub package, by names such as `sndlib/abilene`."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
-import topohub
-
 from emulation.errors import InputError
-from emulation.topology.model import Link, Topology
 from routerd.files import suggest
 
 GROUPS = ("sndlib", "topozoo", "backbone", "gabriel", "caida")
 
 
-def load_named(spec: str) -> Topology:
-    root = Path(topohub.__file__).parent / "data"
-    keys = {str(p.relative_to(root))[:-5].lower(): p for p in root.rglob("*.json")}
-    if spec.lower() not in keys:
-        raise InputError(f"TopoHub has no {spec!r}{suggest(spec, list(keys))}")
-    data = topohub.get(str(keys[spec.lower()].relative_to(root))[:-5])
-    names = {str(n["id"]): n["name"].replace(" ", "-") for n in data["nodes"]}
-    demands = {
-        (names[str(a)], names[str(b)]): value
-        for a, row in data["graph"]["demands"].items()
-        for b, value in row.items()
-    }
-    if not any((b, a) in demands for a, b in demands):
-        demands |= {(b, a): value for (a, b), value in demands.items()}
-    links = [
-        Link(names[str(e["source"])], names[str(e["target"])], length=e["dist"])
-        for e in data["edges"]
-    ]
-    positions = {names[str(n["id"])]: (n["pos"][0], n["pos"][1]) for n in data["nodes"]}
-    return Topology(
-        spec.split("/")[-1], tuple(names.values()), tuple(links), demands, {}, positions
-    )
+def catalogue() -> dict[str, Path]:
+    """Each name with its node-link file."""
+    package = find_spec("topohub")
+    if package is None or package.origin is None:
+        raise ModuleNotFoundError("No module named 'topohub'")
+    root = Path(package.origin).parent / "data"
+    files = sorted(root.rglob("*.json"))
+    return {file.relative_to(root).as_posix().removesuffix(".json"): file for file in files}
+
+
+def find(name: str) -> Path:
+    files = catalogue()
+    for known, file in files.items():
+        if known.lower() == name.lower():
+            return file
+    hint = suggest(name, list(files))
+    hint = hint if "did you mean" in hint else "; see `routerlab topology list`"
+    raise InputError(f"{name} is neither a file nor in TopoHub{hint}")

@@ -1,17 +1,117 @@
-"""From what the user typed to a topology."""
+"""From what the user typed to a topology: finding it, decoding it, and telling its format."""
 
+import codecs
+import importlib
+import os
+import re
 from pathlib import Path
 
 from emulation.errors import InputError
-from emulation.topology.generators import generate
-from emulation.topology.hub import GROUPS, load_named
+from emulation.topology import hub
+from emulation.topology.draft import Draft
+from emulation.topology.generators import GENERATORS, generate
 from emulation.topology.model import Topology
+from routerd.files import decode_text, read_bytes
+
+MAX_BYTES = 8 << 20
+
+# Content decides before the suffix does: `.txt` and `.xml` each stand for several formats.
+_SIGNATURES = (
+    ("graphml", r"\A<(?s:.*?)graphml\b"),
+    ("sndlib_xml", r"\A<"),
+    ("node_link", r'\A(\{|\[\s*[\[{"])'),
+    ("sndlib", r"\A\?SNDlib|^NODES *\("),
+    ("brite", r"\ATopology: *\(|^Nodes: *\("),
+    ("gml", r"^[ \t]*graph\s*\["),
+    ("containerlab", r"^topology: *(#.*)?$"),
+    ("boyan_littman", r"\A1000([ \t]+\S+){4}[ \t]*\n\s*(1000|2000)[ \t]"),
+    ("native", r"^(links|routers) *= *\[|^\[\[(links|routers)]]"),
+)
+_SUFFIXES = {
+    ".toml": "native",
+    ".gml": "gml",
+    ".graphml": "graphml",
+    ".xml": "sndlib_xml",
+    ".json": "node_link",
+    ".brite": "brite",
+    ".net": "boyan_littman",
+    ".yml": "containerlab",
+    ".yaml": "containerlab",
+    **dict.fromkeys(
+        (".csv", ".tsv", ".txt", ".edges", ".edgelist", ".el", ".links", ".dat", ""), "edge_list"
+    ),
+}
+_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ")
 
 
 def load(spec: str | Path) -> Topology:
-    spec = str(spec)
-    if topology := generate(spec):
+    """A generator (`ring:4`), a file, or a TopoHub name (`sndlib/abilene`), tried in this order."""
+    if isinstance(spec, str) and (topology := generate(spec)):
         return topology
-    if spec.split("/")[0] in GROUPS:
-        return load_named(spec)
-    raise InputError(f"{spec}: no such topology")
+    if os.path.exists(spec):
+        return _load_file(Path(spec), Path(spec).name.partition(".")[0])
+    group, _, rest = str(spec).partition("/")
+    if group.lower() in hub.GROUPS and rest:
+        file = hub.find(str(spec))
+        return _load_file(file, file.stem if "/" not in rest else str(spec))
+    generators = ", ".join(GENERATORS)
+    raise InputError(
+        f"{spec}: no such file, generator ({generators}) or TopoHub name such as sndlib/abilene"
+    )
+
+
+def read_file(path: Path, draft: Draft) -> str:
+    """The text of a file in UTF-8 or UTF-16, or in the encoding that its format declares."""
+    data = read_bytes(path, MAX_BYTES)
+    if data.startswith(_ARCHIVES):
+        raise InputError(f"{path}: is an archive or a workbook; unpack it, or save it as CSV")
+    try:
+        text = decode_text(data, path)
+    except InputError:
+        if (legacy := _decode_legacy(data, path)) is None:
+            raise
+        text = decode_text(legacy.encode(errors="replace"), path)
+    if strays := text.count("\0"):
+        draft.report(f"stray NUL bytes were skipped ({strays})")
+    # Files joined end to end keep their byte-order marks, and DOS ended a file with Ctrl-Z.
+    return text.replace("\0", "").replace("\ufeff", "").rstrip("\x1a")
+
+
+def _decode_legacy(data: bytes, path: Path) -> str | None:
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data[:200])
+    if declared is None:
+        return data.decode("latin-1") if path.suffix.lower() == ".gml" else None  # GML's standard
+    try:
+        return data.decode(codecs.lookup(declared[1].decode()).name)
+    except (LookupError, ValueError):
+        return None
+
+
+def _load_file(path: Path, name: str) -> Topology:
+    draft = Draft(name)
+    text = read_file(path, draft)
+    try:
+        # Imported on demand, so that a command pays only for the parser that it needs.
+        reader = importlib.import_module(f"{__package__}.formats.{_format(text, path)}")
+        reader.read(text, draft)
+        return draft.finish()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _format(text: str, path: Path) -> str:
+    opening = text.lstrip()[:4000]
+    if not opening:
+        raise InputError("is empty")
+    by_suffix = _SUFFIXES.get(path.suffix.lower())
+    if by_suffix in ("native", "containerlab"):
+        return by_suffix
+    for name, signature in _SIGNATURES:
+        if re.search(signature, opening, re.IGNORECASE | re.MULTILINE):
+            return name
+    if by_suffix is None:
+        raise InputError(
+            "is not GraphML, GML, SNDlib, BRITE, .net, containerlab, node-link JSON or our TOML; "
+            "an edge list must end in .csv, .txt or .edges"
+        )
+    return by_suffix

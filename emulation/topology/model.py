@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 DEFAULT_RATE = 5e6
 DEFAULT_QUEUE = 50
+MIN_RATE = 1e3
 MAX_ROUTERS = 20_000
 MAX_LINKS = 100_000
 

@@ -1,6 +1,7 @@
 """The TOPOLOGY argument and its flags, the same in every command."""
 
 import argparse
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,9 +9,10 @@ from typing import TypeVar
 
 from emulation.errors import InputError
 from emulation.topology import adjust
+from emulation.topology.demand_table import with_demand_table
 from emulation.topology.demands import KINDS, matrix
 from emulation.topology.loading import load
-from emulation.topology.model import Topology
+from emulation.topology.model import MIN_RATE, Topology
 from protocol.units import Duration, Quantity, Rate
 
 Q = TypeVar("Q", bound=Quantity)
@@ -103,13 +105,15 @@ def _with_demands(topology: Topology, spec: str | Path) -> Topology:
     kind, _, seed = str(spec).lower().partition(":")
     if kind in KINDS and (not seed or seed.isdecimal()):
         return replace(topology, demands=matrix(topology, kind, int(seed or 0)))
-    raise InputError(f"demands: expected uniform or gravity[:SEED], got {spec!r}")
+    if not os.path.exists(spec):
+        raise InputError(f"demands: expected uniform, gravity[:SEED] or a file, got {str(spec)!r}")
+    return with_demand_table(topology, Path(spec))
 
 
 def _rate(name: str, text: str) -> Rate:
     rate = _parse(name, Rate, text)
-    if rate < 1000:
-        raise InputError(f"{name}: expected at least 1kbit, got {text!r}")
+    if rate < MIN_RATE:
+        raise InputError(f"{name}: expected at least {Rate(MIN_RATE)}, got {text!r}")
     return rate
 
 

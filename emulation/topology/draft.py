@@ -1,0 +1,225 @@
+"""A topology as its file has it, oddities included, and the repairs that make it sound.
+
+Every reader fills a `Draft`, so an oddity is mended and reported alike in all formats.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+
+from emulation.errors import InputError
+from emulation.topology.graph import components
+from emulation.topology.model import (
+    DEFAULT_QUEUE,
+    DEFAULT_RATE,
+    MAX_LINKS,
+    MAX_ROUTERS,
+    Link,
+    Topology,
+)
+from emulation.topology.names import quote, safe_name, unique_names
+from emulation.topology.speeds import emulated_rates
+
+_EARTH_RADIUS_KM = 6371.0
+_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Node:
+    label: str = ""
+    position: tuple[float, float] | None = None
+    geographic: bool = False  # the position is longitude and latitude
+    name: str = ""  # a safe name, in a format that has one beside the label
+
+
+@dataclass(frozen=True)
+class Edge:
+    """Joins the ids of two nodes. None is a value that the file does not give."""
+
+    a: str
+    b: str
+    rate: float | None = None
+    delay: float | None = None
+    queue: int | None = None
+    length: float | None = None
+    directed: bool = False
+
+
+class Draft:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.nodes: dict[str, Node] = {}
+        self.edges: list[Edge] = []
+        self.demands: dict[tuple[str, str], float] = {}
+        self.scales_speeds = True
+        self._repairs: dict[str, list[str]] = {}
+
+    def report(self, repair: str, *cases: str) -> None:
+        """Note a repair. All cases of the same repair share one line."""
+        self._repairs.setdefault(repair, []).extend(cases)
+
+    def repairs(self) -> tuple[str, ...]:
+        return tuple(_summary(repair, cases) for repair, cases in self._repairs.items())
+
+    def add_node(self, key: str, node: Node) -> None:
+        if key in self.nodes:
+            if self.nodes[key] != node:
+                raise InputError(f"two different nodes have the id {quote(key)}")
+            self.report("nodes listed twice were kept once", quote(key))
+        elif len(self.nodes) >= MAX_ROUTERS:
+            raise InputError(f"more than the limit of {MAX_ROUTERS} routers")
+        self.nodes[key] = node
+
+    def add_edge(self, edge: Edge) -> None:
+        if len(self.edges) >= MAX_LINKS:
+            raise InputError(f"more than the limit of {MAX_LINKS} links")
+        self.edges.append(edge)
+
+    def add_demand(self, a: str, b: str, size: float) -> None:
+        if not 0 <= size < math.inf:
+            raise InputError(f"the demand from {quote(a)} to {quote(b)} is {size}")
+        if size and a == b:
+            self.report("demands from a router to itself were dropped", quote(a))
+        elif size:
+            if (a, b) in self.demands:
+                self.report("repeated demands were added up", f"{quote(a)} to {quote(b)}")
+            self.demands[a, b] = self.demands.get((a, b), 0.0) + size
+
+    def mirror_undirected_demands(self) -> None:
+        """SNDlib does not mark undirected matrices; they are those that name each pair once."""
+        if self.demands and not any((b, a) in self.demands for a, b in self.demands):
+            self.demands |= {(b, a): size for (a, b), size in self.demands.items()}
+            self.report("each pair has one demand, which was applied in both directions")
+
+    def check_count(self, what: str, declared: int, found: int) -> None:
+        if declared != found:
+            self.report(f"the header announces {declared} {what}, and {found} were found")
+
+    def finish(self) -> Topology:
+        self._add_undeclared_nodes()
+        if not self.nodes:
+            raise InputError("has no routers")
+        names = self._names()
+        placed = {names[key]: node.position for key, node in self.nodes.items() if node.position}
+        if placed and (unplaced := [name for name in names.values() if name not in placed]):
+            self.report("routers without coordinates are drawn near their neighbours", *unplaced)
+        labels = {names[key]: node.label for key, node in self.nodes.items() if node.label}
+        topology = Topology(
+            name=safe_name(self.name) or "topology",
+            routers=tuple(names.values()),
+            links=self._links(names),
+            labels={name: label for name, label in labels.items() if label != name},
+            positions=placed,
+        )
+        if len(groups := components(topology)) > 1:
+            sizes = [f"{len(group)} with {group[0]}" for group in groups]
+            self.report("the network is in parts that cannot reach each other", *sizes)
+        return self.attach_demands(topology, names)
+
+    def attach_demands(self, topology: Topology, names: dict[str, str]) -> Topology:
+        """The topology with our demands and repairs. `names` gives the router of each id."""
+        group_of = {name: n for n, group in enumerate(components(topology)) for name in group}
+        demands = {}
+        for (a, b), size in self.demands.items():
+            if unknown := {a, b} - names.keys():
+                raise InputError(f"a demand names the unknown router {quote(min(unknown))}")
+            if group_of[names[a]] == group_of[names[b]]:
+                demands[names[a], names[b]] = size
+            else:
+                self.report("demands without a path were dropped", f"{names[a]} to {names[b]}")
+        return replace(topology, demands=demands, repairs=topology.repairs + self.repairs())
+
+    def _add_undeclared_nodes(self) -> None:
+        for edge in self.edges:
+            for key in (edge.a, edge.b):
+                if key not in self.nodes:
+                    self.add_node(key, Node())
+                    self.report("routers that only links mention were added", quote(key))
+
+    def _names(self) -> dict[str, str]:
+        def from_id(key: str) -> str:
+            return safe_name(f"r{key}" if key.isdecimal() else key) or "r"
+
+        wishes = {
+            key: node.name or safe_name(node.label) or from_id(key)
+            for key, node in self.nodes.items()
+        }
+        names = unique_names(wishes)
+        labelled = any(node.label for node in self.nodes.values())
+        for key, node in self.nodes.items():
+            change = f"{quote(node.label)} is {names[key]}"
+            if node.name:
+                if names[key] != node.name:
+                    raise InputError(f"{quote(key)} differs from another router only in case")
+            elif not node.label and labelled:
+                self.report("routers without a label are named by their id", names[key])
+            elif names[key] != wishes[key]:
+                self.report("duplicate labels were numbered", change)
+            elif node.label and names[key] != node.label:
+                self.report("labels were turned into plain names", change)
+        return names
+
+    def _links(self, names: dict[str, str]) -> tuple[Link, ...]:
+        edges = []
+        seen: set[frozenset[str]] = set()
+        for edge in self._merge_directions(names):
+            if edge.a == edge.b:
+                self.report("links from a router to itself were dropped", names[edge.a])
+                continue
+            if (pair := frozenset((edge.a, edge.b))) in seen:
+                self.report("parallel links were kept", f"{names[edge.a]} to {names[edge.b]}")
+            seen.add(pair)
+            edges.append(edge)
+        if not edges:
+            self.report("there are no links")
+        rates = [edge.rate or DEFAULT_RATE for edge in edges]
+        if self.scales_speeds:
+            rates = emulated_rates([edge.rate for edge in edges], self.report)
+        return tuple(
+            Link(
+                names[edge.a],
+                names[edge.b],
+                float(rate),
+                float(edge.delay or 0),
+                edge.queue or DEFAULT_QUEUE,
+                self._distance(edge) if edge.length is None else edge.length,
+            )
+            for edge, rate in zip(edges, rates, strict=True)
+        )
+
+    def _merge_directions(self, names: dict[str, str]) -> list[Edge]:
+        """Two opposite directed edges are one full-duplex link, with the values of the first."""
+        merged = []
+        unanswered: Counter[tuple[str, str]] = Counter()
+        for edge in self.edges:
+            if edge.directed and edge.a != edge.b:
+                if unanswered[edge.b, edge.a]:
+                    unanswered[edge.b, edge.a] -= 1
+                    self.report(
+                        "opposite directed edges became one link, with the first one's values",
+                        f"{names[edge.b]} to {names[edge.a]}",
+                    )
+                    continue
+                unanswered[edge.a, edge.b] += 1
+            merged.append(edge)
+        for a, b in unanswered.elements():
+            self.report("one-way edges became two-way links", f"{names[a]} to {names[b]}")
+        return merged
+
+    def _distance(self, edge: Edge) -> float | None:
+        """Along the great circle, in km."""
+        ends = (self.nodes[edge.a], self.nodes[edge.b])
+        points = [node.position for node in ends if node.geographic and node.position]
+        if len(points) < 2 or any(abs(x) > 360 or abs(y) > 90 for x, y in points):
+            return None
+        (x1, y1), (x2, y2) = (map(math.radians, point) for point in points)
+        cosine = math.sin(y1) * math.sin(y2) + math.cos(y1) * math.cos(y2) * math.cos(x1 - x2)
+        return round(_EARTH_RADIUS_KM * math.acos(max(-1.0, min(1.0, cosine))), 2)
+
+
+def _summary(repair: str, cases: list[str]) -> str:
+    if not cases:
+        return repair
+    examples = list(dict.fromkeys(cases))
+    more = ", ..." if len(examples) > _EXAMPLES else ""
+    return f"{repair} ({len(cases)}): {', '.join(examples[:_EXAMPLES])}{more}"
