@@ -27,6 +27,7 @@ GET_STATS = 94
 NEW_NEXTHOP, DEL_NEXTHOP, GET_NEXTHOP = 104, 105, 106
 
 REPLACE, EXCLUSIVE, CREATE, APPEND = 0x100, 0x200, 0x400, 0x800
+ECHO = 0x8  # without it, a query about a qdisc or class gets no answer
 NESTED = 0x8000
 
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, sender's port id
@@ -133,9 +134,9 @@ class Netlink:
                     outcomes[start + index] = _refusal(body, 4 + HEADER.size)
         return outcomes
 
-    def get(self, kind: int, body: bytes) -> bytes:
+    def get(self, kind: int, body: bytes, flags: int = 0) -> bytes:
         """The body of the one answer to a query."""
-        self._send([Request(kind, 0, body)], 0)
+        self._send([Request(kind, flags, body)], 0)
         answer, _, _, body = next(split(self._socket.recv(RECEIVE_SIZE)))
         if answer == _ERROR and (error := _refusal(body, 4 + HEADER.size)):
             raise error

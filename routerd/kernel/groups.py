@@ -1,0 +1,92 @@
+"""Turns the next hops that a destination should have into the members of a kernel group."""
+
+import logging
+from collections.abc import Mapping
+
+from routerd.kernel.links import Link
+from routerd.kernel.netlink import Netlink, NetlinkError
+from routerd.kernel.nexthops import BLACKHOLE, Group, Hop, Members, Nexthops, weigh
+
+log = logging.getLogger("routerd")
+
+# Gateways that nobody has: the link-local address of a MAC address reserved for documentation
+# (RFC 7042), and the IPv4 dummy address (RFC 7600).
+NOBODY = {True: "fe80::200:5eff:fe00:53b3", False: "192.0.0.8"}
+
+
+class GroupWriter:
+    """Besides the weighted hops, a group may have two members that get no bucket.
+
+    The backup inherits the buckets when the kernel drops the members of a failed link. The anchor
+    is a gateway that does not exist, on another link: the kernel would delete a group that lost
+    its last member, and all its routes too, leaving their traffic to the default route.
+    """
+
+    def __init__(self, nexthops: Nexthops, kernel: Netlink, links: Mapping[int, Link]) -> None:
+        self._nexthops, self._kernel, self._links = nexthops, kernel, links
+        self.anchors: list[Hop] = []  # only on links with a neighbour, oldest first
+
+    def note(self, hop: Hop) -> bool:
+        """Learn of a link that can hold anchors; tells whether it is new."""
+        anchor = Hop(hop.ifindex, NOBODY[hop.ipv6])
+        if new := anchor not in self.anchors:
+            self.anchors = [a for a in self.anchors if a.ifindex in self._links] + [anchor]
+        return new
+
+    def write(
+        self, group: Group, shares: Mapping[Hop, float], backup: Hop | None, ipv6_only: bool
+    ) -> bool:
+        """Leave no stale member in the group, come what may. False if it falls short."""
+        refused: set[Hop] = set()
+        members = self._members(shares, backup, ipv6_only, refused)
+        if members == group.members:
+            return True
+        try:
+            if members:
+                self._nexthops.install(group, members)
+                return True
+        except NetlinkError:
+            pass  # most likely a link has flapped, and we have not heard yet
+        while members and (
+            bad := {hop for hop, _ in members if not self._nexthops.usable(self._kernel, hop)}
+        ):
+            refused |= bad
+            members = self._members(shares, backup, ipv6_only, refused)
+        try:
+            if members:
+                self._nexthops.install(group, members)
+                return not refused
+        except NetlinkError as error:
+            log.warning("the kernel refused a nexthop group: %s", error.strerror)
+        self._nexthops.remove(group)
+        return not members and not refused
+
+    def _members(
+        self, shares: Mapping[Hop, float], backup: Hop | None, ipv6_only: bool, refused: set[Hop]
+    ) -> Members:
+        def fits(hop: Hop) -> bool:
+            link = self._links.get(hop.ifindex)
+            return bool(link and link.up) and (hop.ipv6 or not ipv6_only) and hop not in refused
+
+        live = {hop: share for hop, share in shares.items() if fits(hop)}
+        if backup and (backup in live or not fits(backup)):
+            backup = None
+        if backup and not live:
+            live, backup = {backup: 1.0}, None
+        if not live:
+            loopback = self._links.get(1)
+            if BLACKHOLE not in refused and (loopback is None or loopback.up):
+                return ((BLACKHOLE, 1),)
+            # The kernel's blackhole needs `lo` up. An anchor swallows packets just as well.
+            return next((((anchor, 1),) for anchor in self.anchors if fits(anchor)), ())
+        members = weigh(live)
+        if backup:
+            members.append((backup, 1))
+        ifindex = members[0][0].ifindex
+        if all(hop.ifindex == ifindex for hop, _ in members):
+            for anchor in self.anchors:
+                if anchor.ifindex != ifindex and fits(anchor):
+                    # Buckets are dealt by rounding running totals, so the two idle members
+                    # stand at opposite ends, where their weights do not add up.
+                    return ((anchor, 1), *members)
+        return tuple(members)

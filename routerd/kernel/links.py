@@ -1,0 +1,142 @@
+"""Network interfaces and their addresses, kept up to date from netlink messages."""
+
+import fcntl
+import os
+import socket
+import struct
+from array import array
+from dataclasses import dataclass
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+
+from routerd.kernel import netlink
+from routerd.kernel.messages import ifaddrmsg, ifinfmsg, parse
+
+_UP, _LOOPBACK, _CARRIER = 0x1, 0x8, 0x10000
+_UNUSABLE = 0x40 | 0x08  # tentative, or found to be a duplicate
+_GLOBAL_SCOPE = 0
+_SIOCETHTOOL, _GET_SETTINGS = 0x8946, 1
+# Leave out the statistics and virtual functions, which are most of a link message.
+_ALL_LINKS = bytes(16) + netlink.u32(29, 1 << 3)
+
+Address = IPv4Interface | IPv6Interface
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    index: int
+    name: str
+    up: bool  # administratively up, with carrier
+    loopback: bool
+    mtu: int
+    speed: float | None  # bit/s, as the driver reports it
+    ipv6: bool  # enabled on this link
+    link_local: str | None  # once it is usable
+    addresses: tuple[Address, ...]  # usable, of global scope
+
+
+class LinkTable:
+    """`links` is always the same dict, so others may keep a reference to it."""
+
+    def __init__(self) -> None:
+        self.links: dict[int, Link] = {}
+        self._devices: dict[int, tuple[str, int, int]] = {}  # name, flags, MTU
+        self._addresses: dict[int, dict[Address, int]] = {}  # each with its scope
+        self._touched: set[int] = set()
+
+    def load(self, kernel: netlink.Netlink) -> None:
+        """Start afresh from the kernel's state."""
+        for _ in range(5):
+            self._touched.update(self._devices)
+            self._devices.clear()
+            self._addresses.clear()
+            for body in kernel.dump(netlink.GET_LINK, _ALL_LINKS):
+                self.feed(netlink.NEW_LINK, body)
+            interrupted = kernel.interrupted
+            for body in kernel.dump(netlink.GET_ADDRESS, bytes(8)):
+                self.feed(netlink.NEW_ADDRESS, body)
+            if not (interrupted or kernel.interrupted):
+                return
+
+    def feed(self, kind: int, body: bytes) -> None:
+        family = body[0]
+        if kind in (netlink.NEW_LINK, netlink.DEL_LINK):
+            # A port that leaves a bridge is announced as a deleted link of the bridge family.
+            if family == socket.AF_UNSPEC:
+                self._feed_link(kind, body)
+        elif family in (socket.AF_INET, socket.AF_INET6):
+            self._feed_address(kind, body)
+
+    def publish(self) -> bool:
+        """Bring `links` up to what was fed; tells whether it changed."""
+        changed = False
+        for index in self._touched:
+            link = self._describe(index) if index in self._devices else None
+            changed |= link != self.links.get(index)
+            if link:
+                self.links[index] = link
+            else:
+                self.links.pop(index, None)
+        self._touched.clear()
+        return changed
+
+    def _feed_link(self, kind: int, body: bytes) -> None:
+        message = parse(ifinfmsg, body)
+        index = message["index"]
+        self._touched.add(index)
+        if kind == netlink.DEL_LINK:
+            self._devices.pop(index, None)
+            self._addresses.pop(index, None)
+        elif mtu := message.get_attr("IFLA_MTU"):  # wireless events carry none
+            name = os.fsdecode(message.get_attr("IFLA_IFNAME")).rstrip("\0")
+            self._devices[index] = (name, message["flags"], mtu)
+
+    def _feed_address(self, kind: int, body: bytes) -> None:
+        message = parse(ifaddrmsg, body)
+        index = message["index"]
+        self._touched.add(index)
+        # On a point-to-point link, IFA_ADDRESS is the peer's.
+        local = message.get_attr("IFA_LOCAL") or message.get_attr("IFA_ADDRESS")
+        address = ip_interface((local, message["prefixlen"]))
+        if kind == netlink.DEL_ADDRESS or message["flags"] & _UNUSABLE:
+            self._addresses.get(index, {}).pop(address, None)
+        else:
+            self._addresses.setdefault(index, {})[address] = message["scope"]
+
+    def _describe(self, index: int) -> Link:
+        name, flags, mtu = self._devices[index]
+        up = flags & (_UP | _CARRIER) == _UP | _CARRIER
+        addresses = self._addresses.get(index, {})
+        link_locals = [a.ip for a in addresses if a.version == 6 and a.ip.is_link_local]
+        return Link(
+            index=index,
+            name=name,
+            up=up,
+            loopback=bool(flags & _LOOPBACK),
+            mtu=mtu,
+            speed=_speed(name) if up else None,
+            ipv6=bool(link_locals) or _has_ipv6(name),
+            link_local=str(link_locals[0]) if link_locals else None,
+            addresses=tuple(a for a, scope in addresses.items() if scope == _GLOBAL_SCOPE),
+        )
+
+
+def _has_ipv6(name: str) -> bool:
+    try:
+        with open(f"/proc/sys/net/ipv6/conf/{name}/disable_ipv6") as file:
+            return file.read().strip() == "0"
+    except OSError:
+        return False
+
+
+def _speed(name: str) -> float | None:
+    """Asks the driver, because /sys may show the interfaces of another namespace."""
+    settings = array("B", struct.pack("=I40x", _GET_SETTINGS))
+    request = struct.pack("16sP16x", os.fsencode(name), settings.buffer_info()[0])
+    try:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+            fcntl.ioctl(sock, _SIOCETHTOOL, request)
+    except OSError:
+        return None
+    low, high = struct.unpack_from("=12xH14xH", settings)
+    megabits = high << 16 | low
+    return None if megabits in (0, 0xFFFF, 0xFFFFFFFF) else megabits * 1e6

@@ -1,0 +1,189 @@
+"""Listens to the kernel: links, addresses, and what other programs do to routes and queues."""
+
+import asyncio
+import errno
+import socket
+import struct
+import sys
+from collections.abc import Callable
+from ipaddress import ip_network
+
+from routerd.kernel import netlink
+from routerd.kernel.links import LinkTable
+from routerd.kernel.messages import parse, rtmsg
+from routerd.kernel.nexthops import id_range
+from routerd.kernel.routes import ROUTE, Network, table_of
+
+ROUTES_DEBOUNCE = 0.2
+RECEIVE_BUFFER = 1 << 20
+_DATAGRAMS_PER_TURN = 200
+
+# Links, queues, IPv4 addresses, routes and rules, the same for IPv6, and nexthops.
+_GROUPS = (1, 4, 5, 7, 8, 9, 11, 19, 32)
+_ADD_MEMBERSHIP = 1
+_UNICAST, _BLACKHOLE = 1, 6
+_BY_REDIRECT, _BY_KERNEL, _AT_BOOT, _STATIC = 1, 2, 3, 4
+_CLONED = 0x200
+
+
+class Monitor:
+    """Calls back on the running loop, each callback at most once per batch of events.
+
+    With `table`, changes that cannot concern the routes in that table do not count as damage.
+    """
+
+    def __init__(
+        self,
+        on_links: Callable[[], None],
+        on_routes: Callable[[], None],
+        on_damage: Callable[[], None],
+        on_qdisc: Callable[[], None],
+        table: int | None = None,
+    ) -> None:
+        self._on_links, self._on_routes = on_links, on_routes
+        self._on_damage, self._on_qdisc = on_damage, on_qdisc
+        self._link_table = LinkTable()
+        self._socket: socket.socket | None = None
+        self._routes_timer: asyncio.TimerHandle | None = None
+        self.links = self._link_table.links
+        self.table = table
+        self.watch_routes = False
+        self.overflows = 0
+
+    async def start(self) -> None:
+        """Fills `links`, without calling `on_links`."""
+        self._loop = asyncio.get_running_loop()
+        self._kernel = netlink.Netlink()
+        self._socket = _subscribe()  # before the dump, so that no change falls between the two
+        self._link_table.load(self._kernel)
+        self._link_table.publish()
+        self._loop.add_reader(self._socket.fileno(), self._read, self._socket)
+
+    def close(self) -> None:
+        if self._routes_timer:
+            self._routes_timer.cancel()
+        if self._socket:
+            self._loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+            self._kernel.close()
+            self._socket = None
+
+    def foreign_routes(self) -> list[tuple[Network, str]]:
+        """The main table's routes that are neither ours nor connected: "static" or "kernel"."""
+        found: dict[Network, str] = {}
+        for family, anywhere in ((socket.AF_INET, "0.0.0.0"), (socket.AF_INET6, "::")):
+            query = ROUTE.pack(family, 0, 0, 0, 0, 0, 0, 0, 0)
+            for body in self._kernel.dump(netlink.GET_ROUTE, query):
+                if body[0] == family and _is_foreign(body):
+                    route = parse(rtmsg, body)
+                    prefix = ip_network((route.get_attr("RTA_DST") or anywhere, route["dst_len"]))
+                    static = route["proto"] in (_AT_BOOT, _STATIC)
+                    found.setdefault(prefix, "static" if static else "kernel")
+        return list(found.items())
+
+    def _read(self, sock: socket.socket) -> None:
+        damage = queues = link_events = False
+        for _ in range(_DATAGRAMS_PER_TURN):
+            try:
+                datagram = sock.recv(netlink.RECEIVE_SIZE)
+            except BlockingIOError:
+                break
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                self._resync(sock)
+                damage = queues = link_events = True
+                break
+            for kind, flags, _, body in netlink.split(datagram):
+                if kind <= netlink.DEL_ADDRESS:
+                    self._link_table.feed(kind, body)
+                    link_events = True
+                elif netlink.NEW_QDISC <= kind <= netlink.DEL_FILTER:
+                    queues = True
+                else:
+                    damage = damage or self._is_damage(kind, flags, body)
+                    if kind <= netlink.DEL_ROUTE and _is_foreign(body):
+                        self._routes_changed()
+        if link_events:
+            self._routes_changed()  # IPv4 routes go with their link, unannounced
+            if self._link_table.publish():
+                self._on_links()
+            else:
+                damage = True  # a link that went down and up again has lost its nexthops
+        if damage:
+            self._on_damage()
+        if queues:
+            self._on_qdisc()
+
+    def _resync(self, sock: socket.socket) -> None:
+        """Events were lost. Those still queued are older than the dump, so they go too."""
+        self.overflows += 1
+        while True:
+            try:
+                sock.recv(1)
+            except BlockingIOError:
+                break
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+        self._link_table.load(self._kernel)
+
+    def _is_damage(self, kind: int, flags: int, body: bytes) -> bool:
+        if kind in (netlink.NEW_ROUTE, netlink.DEL_ROUTE):
+            deleted, ours = kind == netlink.DEL_ROUTE, body[5] == netlink.PROTOCOL
+            if self.table is not None and table_of(body) != self.table:
+                return deleted and ours
+            # A foreign route may have displaced ours, or have stood in the way of ours.
+            return ours or deleted or bool(flags & netlink.REPLACE)
+        if kind in (netlink.NEW_NEXTHOP, netlink.DEL_NEXTHOP):
+            if self.table is None or kind == netlink.DEL_NEXTHOP:
+                return body[2] == netlink.PROTOCOL or bool(flags & netlink.REPLACE)
+            return netlink.number(netlink.attributes(body, 8).get(1)) in id_range(self.table)
+        if kind == netlink.DEL_RULE:
+            return netlink.number(netlink.attributes(body, 12).get(21)) == netlink.PROTOCOL
+        return False
+
+    def _routes_changed(self) -> None:
+        if self.watch_routes and not self._routes_timer:
+            self._routes_timer = self._loop.call_later(ROUTES_DEBOUNCE, self._report_routes)
+
+    def _report_routes(self) -> None:
+        self._routes_timer = None
+        if self.watch_routes:
+            self._on_routes()
+
+
+def _is_foreign(body: bytes) -> bool:
+    _, _, source_length, _, table, protocol, _, kind, flags = ROUTE.unpack_from(body)
+    return (
+        table == netlink.MAIN_TABLE
+        and protocol not in (netlink.PROTOCOL, _BY_KERNEL, _BY_REDIRECT)
+        and kind in (_UNICAST, _BLACKHOLE)
+        and not source_length
+        and not flags & _CLONED
+    )
+
+
+def _subscribe() -> socket.socket:
+    def as_loaded(value: int) -> int:  # BPF reads in network byte order, netlink is native
+        return int.from_bytes(struct.pack("=I", value))
+
+    sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    sock.setblocking(False)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+    netlink.attach_filter(
+        sock,
+        [
+            (0x30, 0, 0, 4 if sys.byteorder == "little" else 5),  # load the message type
+            (0x35, 0, 4, netlink.NEW_ROUTE),  # links and addresses always pass
+            (0x20, 0, 0, 12),  # load the port id of whoever caused the event
+            (0x54, 0, 0, as_loaded(netlink.PORT_MASK)),
+            (0x15, 0, 1, as_loaded(netlink.OWN_PORTS)),
+            (0x06, 0, 0, 0),  # ours: drop
+            (0x06, 0, 0, 0xFFFFFFFF),
+        ],
+    )
+    sock.bind((0, 0))
+    for group in _GROUPS:
+        sock.setsockopt(netlink.SOL_NETLINK, _ADD_MEMBERSHIP, group)
+    return sock

@@ -1,0 +1,227 @@
+"""Nexthop objects: a single one per gateway, and resilient groups of them.
+
+A group is a fixed number of hash buckets, dealt out to its members by weight. Rewriting it moves
+only the buckets that must move, and with them every prefix that points at the group.
+"""
+
+import errno
+import socket
+import struct
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from routerd.errors import DaemonError
+from routerd.kernel import netlink
+from routerd.kernel.netlink import NetlinkError, Request, attribute, number, u32
+
+MAX_WEIGHT = 256
+# With no more than this, a first or last member of weight 1 gets no bucket beside one of 256.
+MAX_BUCKETS = 127
+
+_HEADER = struct.Struct("=BBBxI")  # family, scope, protocol, flags
+_MEMBER = struct.Struct("=IB3x")  # id, weight - 1
+_ID, _GROUP, _GROUP_TYPE, _BLACKHOLE, _INTERFACE, _GATEWAY, _RESILIENT = 1, 2, 3, 4, 5, 6, 12
+_BUCKETS, _IDLE_TIMER = 1, 2
+_ONLINK = 4
+_ID_BITS = 18
+
+
+class Hop(NamedTuple):
+    ifindex: int
+    gateway: str  # IPv6 link-local, or IPv4 (taken to be on the link)
+
+    @property
+    def ipv6(self) -> bool:
+        return ":" in self.gateway
+
+
+BLACKHOLE = Hop(0, "")
+Members = tuple[tuple[Hop, int], ...]  # each with its weight
+Write = Callable[[list[Request]], list[NetlinkError | None]]
+
+
+@dataclass(slots=True, eq=False)
+class Group:
+    id: int = 0  # 0 while it is not in the kernel
+    buckets: int = 0
+    members: Members = ()
+
+
+def id_range(table: int) -> range:
+    """Ids are shared by the whole namespace, so each routing table gets a range of its own."""
+    first = (table % 16381 + 1) << _ID_BITS
+    return range(first, first + (1 << _ID_BITS))
+
+
+def weigh(shares: Mapping[Hop, float]) -> list[tuple[Hop, int]]:
+    scale = MAX_WEIGHT / max(shares.values())
+    return [(hop, round(share * scale) or 1) for hop, share in sorted(shares.items())]
+
+
+def check_support(kernel: netlink.Netlink) -> None:
+    """Ask for a group that cannot exist. The kind of refusal tells what is missing."""
+    try:
+        kernel.request(netlink.NEW_NEXTHOP, netlink.CREATE, _group(0, 1, [(0, 1)]))
+    except NetlinkError as error:
+        if error.errno == errno.EPERM:
+            raise DaemonError(
+                "not allowed to change routes: run as root or with CAP_NET_ADMIN"
+            ) from None
+        if "nexthop id" not in str(error).lower():
+            raise DaemonError(
+                "this kernel has no resilient nexthop groups: Linux 5.13 or newer is needed"
+            ) from None
+
+
+class Nexthops:
+    """Our nexthop objects of one table, as we believe them to be in the kernel."""
+
+    def __init__(self, table: int, buckets: int, write: Write) -> None:
+        self._ids = id_range(table)
+        self._last_id = self._ids[0]
+        self._buckets = min(buckets, MAX_BUCKETS)
+        self._write = write
+        self.singles: dict[Hop, int] = {}
+        self.groups: dict[int, Group] = {}
+        self._duplicates: list[int] = []
+
+    def install(self, group: Group, members: Members) -> None:
+        """Create or rewrite the group. If the kernel had dropped it, it gets a new id."""
+        entries = [(self.singles.get(hop) or self._add(hop), weight) for hop, weight in members]
+        if group.id:
+            body = _group(group.id, group.buckets, entries)
+            error = self._write([Request(netlink.NEW_NEXTHOP, netlink.REPLACE, body)])[0]
+            if error and error.errno != errno.ENOENT:
+                raise error
+            if error:
+                self._forget(group)
+        if not group.id:
+            group.id = self._create(lambda new: _group(new, self._buckets, entries))
+            group.buckets = self._buckets
+            self.groups[group.id] = group
+        group.members = members
+
+    def usable(self, kernel: netlink.Netlink, hop: Hop) -> bool:
+        """Make sure of a single nexthop, which the kernel drops silently when its link flaps."""
+        if hop in self.singles:
+            try:
+                kernel.get(netlink.GET_NEXTHOP, _identify(self.singles[hop]))
+            except NetlinkError:
+                del self.singles[hop]
+            else:
+                return True
+        try:
+            self._add(hop)
+        except NetlinkError:
+            return False
+        return True
+
+    def remove(self, group: Group) -> None:
+        """The kernel removes the group's routes with it."""
+        if group.id:
+            self._delete([group.id])
+            self._forget(group)
+
+    def remove_unused_singles(self) -> None:
+        used = {hop for group in self.groups.values() for hop, _ in group.members}
+        unused = [self.singles.pop(hop) for hop in self.singles.keys() - used]
+        self._delete(unused + self._duplicates)
+        self._duplicates = []
+
+    def load(self, kernel: netlink.Netlink) -> None:
+        """Replace belief by fact. Groups that we did not know of join `groups`."""
+        hops: dict[int, Hop] = {}
+        found: dict[int, dict[int, bytes]] = {}
+        for body in kernel.dump(netlink.GET_NEXTHOP, bytes(_HEADER.size)):
+            values = netlink.attributes(body, _HEADER.size)
+            identifier = number(values[_ID])
+            if body[2] != netlink.PROTOCOL or identifier not in self._ids:
+                continue
+            if _GROUP in values:
+                found[identifier] = values
+            else:
+                hops[identifier] = _hop(body[0], values)
+        self.singles = {hop: identifier for identifier, hop in hops.items()}
+        self._duplicates = list(hops.keys() - self.singles.values())
+        hops = {identifier: hop for hop, identifier in self.singles.items()}
+        self._last_id = max(self._last_id, *hops, *found, 0)
+        for identifier in self.groups.keys() - found.keys():
+            self._forget(self.groups[identifier])
+        for identifier, values in found.items():
+            group = self.groups.setdefault(identifier, Group(identifier))
+            group.buckets = number(netlink.attributes(values.get(_RESILIENT, b"")).get(_BUCKETS))
+            group.members = tuple(
+                (hops.get(member, Hop(-1, "")), weight + 1)
+                for member, weight in _MEMBER.iter_unpack(values[_GROUP])
+            )
+
+    def _add(self, hop: Hop) -> int:
+        if hop == BLACKHOLE:
+            family = socket.AF_INET6  # which serves the routes of both families
+            try:
+                identifier = self._create(lambda new: _blackhole(new, family))
+            except NetlinkError as error:
+                if error.errno != errno.EAFNOSUPPORT:
+                    raise
+                identifier = self._create(lambda new: _blackhole(new, socket.AF_INET))
+        else:
+            identifier = self._create(lambda new: _single(new, hop))
+        self.singles[hop] = identifier
+        return identifier
+
+    def _create(self, encode: Callable[[int], bytes]) -> int:
+        """Under the next free id. Other programs' objects are stepped over."""
+        flags = netlink.CREATE | netlink.EXCLUSIVE
+        for _ in self._ids:
+            self._last_id = self._last_id + 1 if self._last_id + 1 in self._ids else self._ids[0]
+            error = self._write([Request(netlink.NEW_NEXTHOP, flags, encode(self._last_id))])[0]
+            if not error:
+                return self._last_id
+            if error.errno != errno.EEXIST:
+                raise error
+        raise NetlinkError(errno.ENOSPC, "no nexthop id is free")
+
+    def _delete(self, identifiers: list[int]) -> None:
+        self._write([Request(netlink.DEL_NEXTHOP, 0, _identify(each)) for each in identifiers])
+
+    def _forget(self, group: Group) -> None:
+        del self.groups[group.id]
+        group.id, group.members = 0, ()
+
+
+def _identify(identifier: int) -> bytes:
+    return bytes(_HEADER.size) + u32(_ID, identifier)
+
+
+def _head(identifier: int, family: int, flags: int = 0) -> bytes:
+    return _HEADER.pack(family, 0, netlink.PROTOCOL, flags) + u32(_ID, identifier)
+
+
+def _blackhole(identifier: int, family: int) -> bytes:
+    return _head(identifier, family) + attribute(_BLACKHOLE)
+
+
+def _single(identifier: int, hop: Hop) -> bytes:
+    family, flags = (socket.AF_INET6, 0) if hop.ipv6 else (socket.AF_INET, _ONLINK)
+    gateway = attribute(_GATEWAY, socket.inet_pton(family, hop.gateway))
+    return _head(identifier, family, flags) + u32(_INTERFACE, hop.ifindex) + gateway
+
+
+def _group(identifier: int, buckets: int, entries: Iterable[tuple[int, int]]) -> bytes:
+    members = b"".join([_MEMBER.pack(member, weight - 1) for member, weight in entries])
+    # An idle timer of 0 lets busy buckets move too, so that new weights hold at once.
+    settings = attribute(_BUCKETS, struct.pack("=H", buckets)), u32(_IDLE_TIMER, 0)
+    return (
+        _head(identifier, socket.AF_UNSPEC)
+        + attribute(_GROUP, members)
+        + attribute(_GROUP_TYPE, struct.pack("=H", 1))
+        + netlink.nested(_RESILIENT, *settings)
+    )
+
+
+def _hop(family: int, values: dict[int, bytes]) -> Hop:
+    if _BLACKHOLE in values:
+        return BLACKHOLE
+    gateway = socket.inet_ntop(family, values[_GATEWAY]) if _GATEWAY in values else ""
+    return Hop(number(values.get(_INTERFACE)), gateway)

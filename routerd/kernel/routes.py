@@ -1,0 +1,172 @@
+"""Our routes in one table. Each points at a nexthop group, and is written only when that changes.
+
+Other programs' routes are safe by construction: a new route is created exclusively, a moved one
+is appended before the old one is deleted, and a deletion names our protocol and nexthop.
+"""
+
+import errno
+import logging
+import socket
+import struct
+from collections.abc import Iterator, Mapping
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from typing import NamedTuple
+
+from routerd.kernel import netlink
+from routerd.kernel.netlink import NetlinkError, Request, attribute, number, u32
+from routerd.kernel.nexthops import Write
+
+log = logging.getLogger("routerd")
+
+Network = IPv4Network | IPv6Network
+Key = bytes  # a prefix's address, then its length: a sixth of the memory of a Network
+
+# Family, prefix length, source length, TOS, table, protocol, scope, type, flags.
+ROUTE = struct.Struct("=BBBBBBBBI")
+_DESTINATION, _METRIC, _SOURCE, _TABLE, _NEXTHOP = 1, 6, 7, 15, 30
+_LARGE_TABLE = 252
+_UNICAST, _ANY_SCOPE = 1, 255
+_IPV6_DEFAULT_METRIC = 1024
+
+
+class Route(NamedTuple):
+    group: int
+    source: bytes  # the preferred source address, or empty
+
+
+def key_of(prefix: Network) -> Key:
+    return prefix.network_address.packed + bytes([prefix.prefixlen])
+
+
+def is_ipv6(key: Key) -> bool:
+    return len(key) > 5
+
+
+def table_of(body: bytes) -> int:
+    if body[4] != _LARGE_TABLE:
+        return body[4]
+    return number(netlink.attributes(body, ROUTE.size).get(_TABLE))
+
+
+class Routes:
+    def __init__(self, table: int, metric: int, write: Write) -> None:
+        self._table, self._metric, self._write = table, metric, write
+        self.installed: dict[Key, Route] = {}
+        self._blocked: set[Key] = set()  # by a foreign route, and reported
+        self._strays: list[Request] = []  # deletions of routes that `installed` cannot hold
+        self._written: set[Key] | None = None  # since the running scan began
+
+    def change(self, wanted: Mapping[Key, Route | None]) -> bool:
+        """Install, move or (for None) remove routes. False if it is worth trying again."""
+        if self._written is not None:
+            self._written.update(wanted)
+        additions: list[tuple[Key, Route, int]] = []
+        deletions = []
+        for key, route in wanted.items():
+            old = self.installed.get(key)
+            if route is None:
+                self._blocked.discard(key)
+                if old:
+                    deletions.append(self._deletion(key, self.installed.pop(key)))
+            elif old is None:
+                additions.append((key, route, netlink.EXCLUSIVE))
+            elif old != route:
+                # IPv6 holds no two routes that differ only in their source.
+                in_place = is_ipv6(key) and old.group == route.group
+                additions.append((key, route, netlink.REPLACE if in_place else netlink.APPEND))
+        outcomes = self._write([self._addition(*addition) for addition in additions])
+        done = True
+        for (key, route, how), error in zip(additions, outcomes, strict=True):
+            if error:
+                done &= self._refused(key, how, error)
+                continue
+            if how == netlink.APPEND:
+                deletions.append(self._deletion(key, self.installed[key]))
+            self.installed[key] = route
+            self._blocked.discard(key)
+        self._write(deletions)
+        return done
+
+    def scan(self, kernel: netlink.Netlink) -> Iterator[None]:
+        """Replace `installed` by what the kernel holds, pausing often. Writes may go on."""
+        written = self._written = set()
+        found: dict[Key, Route] = {}
+        strays: list[tuple[Key, Request]] = []
+        for count, body in enumerate(self._dump(kernel), 1):
+            values = netlink.attributes(body, ROUTE.size)
+            size = 4 if body[0] == socket.AF_INET else 16
+            key = values.get(_DESTINATION, bytes(size)) + body[1:2]
+            route = Route(number(values.get(_NEXTHOP)), values.get(_SOURCE, b""))
+            metric = number(values.get(_METRIC))
+            if metric == self._metric_of(key) and route.group and key not in found:
+                known = self.installed.get(key)
+                found[key] = known if known and known == route else route
+            elif found.get(key) != route or metric != self._metric_of(key):
+                strays.append((key, self._deletion(key, route, metric)))
+            if count % 200 == 0:
+                yield
+        for key in written:
+            found.pop(key, None)
+            if key in self.installed:
+                found[key] = self.installed[key]
+        self._strays = [deletion for key, deletion in strays if key not in written]
+        self.installed, self._written = found, None
+
+    def remove_strays(self) -> Iterator[None]:
+        """Those of our protocol that the last scan found with another metric or without a group."""
+        while self._strays:
+            self._write(self._strays[-100:])
+            del self._strays[-100:]
+            yield
+
+    def _dump(self, kernel: netlink.Netlink) -> Iterator[bytes]:
+        for family in (socket.AF_INET, socket.AF_INET6):
+            query = ROUTE.pack(family, 0, 0, 0, 0, netlink.PROTOCOL, 0, 0, 0)
+            try:
+                for body in kernel.dump(netlink.GET_ROUTE, query + u32(_TABLE, self._table)):
+                    if body[0] == family and body[5] == netlink.PROTOCOL:
+                        yield body
+            except NetlinkError as error:
+                if error.errno != errno.ENOENT:  # a table exists only once it has had a route
+                    raise
+
+    def _refused(self, key: Key, how: int, error: NetlinkError) -> bool:
+        """Report a refusal; tells whether it is final until someone changes the table."""
+        if error.errno != errno.EEXIST or how != netlink.EXCLUSIVE:
+            log.warning("the kernel refused the route to %s: %s", _show(key), error.strerror)
+            return error.errno in (errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
+        if key not in self._blocked:
+            self._blocked.add(key)
+            log.warning(
+                "not installing %s: another program's route in table %d has the same metric, %d",
+                _show(key),
+                self._table,
+                self._metric_of(key),
+            )
+        return True
+
+    def _metric_of(self, key: Key) -> int:
+        return self._metric or (_IPV6_DEFAULT_METRIC if is_ipv6(key) else 0)
+
+    def _addition(self, key: Key, route: Route, how: int) -> Request:
+        body = self._encode(key, route, self._metric, scope=0, kind=_UNICAST)
+        return Request(netlink.NEW_ROUTE, netlink.CREATE | how, body)
+
+    def _deletion(self, key: Key, route: Route, metric: int | None = None) -> Request:
+        body = self._encode(key, route, self._metric if metric is None else metric, _ANY_SCOPE, 0)
+        return Request(netlink.DEL_ROUTE, 0, body)
+
+    def _encode(self, key: Key, route: Route, metric: int, scope: int, kind: int) -> bytes:
+        family = socket.AF_INET6 if is_ipv6(key) else socket.AF_INET
+        return (
+            ROUTE.pack(family, key[-1], 0, 0, 0, netlink.PROTOCOL, scope, kind, 0)
+            + attribute(_DESTINATION, key[:-1])
+            + u32(_TABLE, self._table)
+            + u32(_METRIC, metric)
+            + (u32(_NEXTHOP, route.group) if route.group else b"")
+            + (attribute(_SOURCE, route.source) if route.source else b"")
+        )
+
+
+def _show(key: Key) -> Network:
+    return ip_network((key[:-1], key[-1]))

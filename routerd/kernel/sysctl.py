@@ -1,0 +1,159 @@
+"""The kernel settings that routing needs: set at start, put back at exit.
+
+Settings are named by their path under /proc/sys, because interface names may contain dots.
+"""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+ROOT = Path("/proc/sys")
+
+_SEED = "net/ipv4/fib_multipath_hash_seed"
+_COMPAT_MODE = "net/ipv4/nexthop_compat_mode"
+_ALL_RP_FILTER = "net/ipv4/conf/all/rp_filter"
+_FORWARDING = {"ipv4": "net/ipv4/ip_forward", "ipv6": "net/ipv6/conf/all/forwarding"}
+_FIVE_TUPLE = str(0x37)
+_PRIMES = (67, 71, 73, 79, 83, 89, 97, 101, 103, 107, 109, 113, 127)
+_PER_INTERFACE = {
+    "net/ipv4/conf/{}/forwarding": "1",
+    "net/ipv4/conf/{}/rp_filter": "0",  # the way back is often another link
+    "net/ipv4/conf/{}/send_redirects": "0",
+    "net/ipv4/conf/{}/accept_redirects": "0",
+    "net/ipv6/conf/{}/forwarding": "1",
+}
+_OURS = re.compile(r"net/ipv[46]/(conf/(?!\.\.?/)[^/\0]+/)?\w+")
+_DOTTED = str.maketrans("/.", "./")
+
+
+def wanted_globals(router_id: int) -> dict[str, str]:
+    """By sysctl name, for a container's command line. Its new interfaces inherit `default`."""
+    inherited = {key.format("default"): value for key, value in _PER_INTERFACE.items()}
+    return {k.translate(_DOTTED): v for k, v in (_globals(router_id) | inherited).items()}
+
+
+def bucket_count(router_id: int) -> int:
+    """Buckets per group. Call it after `Sysctls.apply`.
+
+    Routers without a hash seed of their own all compute the same hash for a flow. Taking it
+    modulo different primes still makes their choices independent.
+    """
+    seeded = _read(_SEED) not in (None, "0")
+    return _PRIMES[-1] if seeded else _PRIMES[_scramble(router_id) % len(_PRIMES)]
+
+
+class Sysctls:
+    """With `manage` off, it only checks. `saved` may come from an earlier run."""
+
+    def __init__(self, router_id: int, manage: bool, saved: dict[str, str] | None = None) -> None:
+        self._router_id, self._manage = router_id, manage
+        self.saved = {key: value for key, value in (saved or {}).items() if _OURS.fullmatch(key)}
+
+    def apply(self, interfaces: Iterable[str]) -> list[str]:
+        """Set what is wrong. Gives a warning for each value that stays wrong."""
+        names = list(interfaces)
+        wanted = _globals(self._router_id)
+        for name in names:
+            wanted |= {key.format(name): value for key, value in _PER_INTERFACE.items()}
+        warnings = []
+        if (seed := _read(_SEED)) is None:
+            warnings.append(
+                "this kernel has no multipath hash seed (Linux 6.11), so a router may repeat the"
+                " choices of the one before it, and split traffic unevenly"
+            )
+        elif seed != "0":
+            del wanted[_SEED]  # any seed will do, and a new one would move every flow
+        for family in _FORWARDING:
+            if _read(f"net/{family}/fib_multipath_hash_fields") is None:  # before Linux 5.14
+                wanted[f"net/{family}/fib_multipath_hash_policy"] = "1"
+        self.saved = {key: value for key, value in self.saved.items() if (ROOT / key).exists()}
+        for key, value in wanted.items():
+            if (current := _read(key)) in (None, value):
+                continue
+            if key == _ALL_RP_FILTER and current:
+                self._keep_filtering(current, names)
+            if obstacle := self._set(key, value):
+                name = key.translate(_DOTTED)
+                warnings.append(f"{name} is {current} and {obstacle}: set {name}={value}")
+        return warnings
+
+    def many_prefixes(self, flag: bool) -> None:
+        """In compatibility mode, each write of a group announces every route that uses it."""
+        if flag and _read(_COMPAT_MODE) == "1":
+            self._set(_COMPAT_MODE, "0")
+        elif not flag and _COMPAT_MODE in self.saved:
+            with contextlib.suppress(OSError):
+                _write(_COMPAT_MODE, self.saved.pop(_COMPAT_MODE))
+
+    def restore(self) -> None:
+        def reach(key: str) -> int:  # a setting overwrites those of a narrower reach
+            return 0 if key in _FORWARDING.values() else 1 if "/default/" in key else 2
+
+        for key in sorted(self.saved, key=reach):
+            if _read(key) != self.saved[key]:
+                with contextlib.suppress(OSError):  # its interface may be gone
+                    _write(key, self.saved[key])
+        self.saved = {}
+
+    def _set(self, key: str, value: str) -> str | None:
+        """Tells what stood in the way, if anything."""
+        if not self._manage:
+            return "kernel.sysctls is off"
+        before = {each: _read(each) for each in (key, *_overwritten_by(key))}
+        try:
+            _write(key, value)
+        except OSError as error:
+            return f"cannot be changed ({error.strerror})"
+        for each, original in before.items():
+            if original is not None:
+                self.saved.setdefault(each, original)
+        return None
+
+    def _keep_filtering(self, level: str, routed: list[str]) -> None:
+        """Lowering `all` must not take the filter off the interfaces that are not ours."""
+        for key in _for_each_interface("ipv4", "rp_filter"):
+            if key.split("/")[3] not in routed and int(_read(key) or level) < int(level):
+                self._set(key, level)
+
+
+def _globals(router_id: int) -> dict[str, str]:
+    wanted = dict.fromkeys(_FORWARDING.values(), "1")
+    wanted |= {_ALL_RP_FILTER: "0", "net/ipv4/conf/all/send_redirects": "0"}
+    for family in _FORWARDING:
+        # Policy 1 would reuse the hash that a socket gave its packet, the same at every router.
+        wanted[f"net/{family}/fib_multipath_hash_fields"] = _FIVE_TUPLE
+        wanted[f"net/{family}/fib_multipath_hash_policy"] = "3"
+    return wanted | {_SEED: str(_scramble(router_id) >> 1 or 1)}
+
+
+def _scramble(router_id: int) -> int:
+    return router_id * 2654435761 % (1 << 32)
+
+
+def _overwritten_by(key: str) -> list[str]:
+    if key == _FORWARDING["ipv4"]:
+        return [*_for_each_interface("ipv4", "forwarding"), "net/ipv4/conf/all/accept_redirects"]
+    if key == _FORWARDING["ipv6"]:
+        return _for_each_interface("ipv6", "forwarding")
+    if key == "net/ipv4/conf/default/rp_filter":
+        return _for_each_interface("ipv4", "rp_filter")
+    return []
+
+
+def _for_each_interface(family: str, setting: str) -> list[str]:
+    names = sorted(os.listdir(ROOT / "net" / family / "conf"))
+    return [f"net/{family}/conf/{name}/{setting}" for name in names if name != "all"]
+
+
+def _read(key: str) -> str | None:
+    try:
+        with open(f"{ROOT}/{key}", "rb", buffering=0) as file:
+            return file.read(64).decode().strip()
+    except OSError:
+        return None
+
+
+def _write(key: str, value: str) -> None:
+    (ROOT / key).write_text(value)
