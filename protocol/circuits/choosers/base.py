@@ -16,8 +16,8 @@ from protocol.learners.base import Parameters
 from protocol.node import PACKET_BITS, Port
 
 # The router that ends a PATHRESV's journey answers with one of these, as reward and as Q-value.
-ACCEPT_REWARD = 1.0
-REJECT_REWARD = -1.0
+ACCEPT_REWARD = 5.0
+REJECT_REWARD = -5.0
 
 Path = tuple[int, ...]
 """Names a candidate path. Choosers only compare and store it, so any integers will do."""

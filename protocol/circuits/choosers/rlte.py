@@ -27,7 +27,7 @@ from protocol.node import Port
 MAX_LINKS = 1024  # remembered, dead ones included
 MAX_GASES = 1024  # one for each destination; the least recently used makes room
 MAX_CELLS = 50_000  # of the table, likewise
-VALUE_LIMIT = 100.0  # far beyond any honest Q-value
+VALUE_LIMIT = 1000.0  # far beyond any honest Q-value
 DELAY_RANGE = (1e-5, 10.0)  # seconds; budgets outside it are not told apart
 
 Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
@@ -40,9 +40,9 @@ class SarsaParams(Parameters, frozen=True):
     temperature: Annotated[float, msgspec.Meta(ge=0.001, le=100)] = 0.1
     learning_rate: Fraction = 0.1
     discount: Fraction = 0.9
-    detour_cost: Cost = 0.5  # for each hop more than the shortest way, if distances are known
-    scarcity_cost: Cost = 0.5  # for taking all that is left of a link, and in proportion for less
-    resolution: Annotated[float, msgspec.Meta(ge=0.01, le=100)] = 0.3  # a neuron's or cell's size
+    detour_cost: Cost = 1.0  # for each hop more than the shortest way, if distances are known
+    scarcity_cost: Cost = 2.0  # for taking all that is left of a link, and in proportion for less
+    resolution: Annotated[float, msgspec.Meta(ge=0.01, le=100)] = 0.6  # a neuron's or cell's size
 
 
 class GasParams(SarsaParams, frozen=True):
