@@ -1,4 +1,4 @@
-"""pyroute2's parsers for links, addresses and routes, without the rest of pyroute2.
+"""pyroute2's parsers for links and addresses, without the rest of pyroute2.
 
 Its `__init__` imports every subsystem, which costs 11 MB and 0.15 s in each daemon. So the
 package is registered unexecuted, and executed only if someone asks it for a top-level name.
@@ -33,9 +33,8 @@ _defer_package("pyroute2")
 
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg  # noqa: E402
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg  # noqa: E402
-from pyroute2.netlink.rtnl.rtmsg import rtmsg  # noqa: E402
 
-__all__ = ["ifaddrmsg", "ifinfmsg", "parse", "rtmsg"]
+__all__ = ["ifaddrmsg", "ifinfmsg", "parse"]
 
 
 def parse(message_class: Any, body: bytes) -> Any:

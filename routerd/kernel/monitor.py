@@ -6,13 +6,11 @@ import socket
 import struct
 import sys
 from collections.abc import Callable
-from ipaddress import ip_network
 
 from routerd.kernel import netlink
 from routerd.kernel.links import LinkTable
-from routerd.kernel.messages import parse, rtmsg
 from routerd.kernel.nexthops import id_range
-from routerd.kernel.routes import ROUTE, Network, table_of
+from routerd.kernel.routes import ROUTE, Network, key_in, prefix_of, table_of
 
 ROUTES_DEBOUNCE = 0.2
 RECEIVE_BUFFER = 1 << 20
@@ -70,16 +68,14 @@ class Monitor:
 
     def foreign_routes(self) -> list[tuple[Network, str]]:
         """The main table's routes that are neither ours nor connected: "static" or "kernel"."""
-        found: dict[Network, str] = {}
-        for family, anywhere in ((socket.AF_INET, "0.0.0.0"), (socket.AF_INET6, "::")):
+        found: dict[bytes, str] = {}
+        for family in (socket.AF_INET, socket.AF_INET6):
             query = ROUTE.pack(family, 0, 0, 0, 0, 0, 0, 0, 0)
             for body in self._kernel.dump(netlink.GET_ROUTE, query):
                 if body[0] == family and _is_foreign(body):
-                    route = parse(rtmsg, body)
-                    prefix = ip_network((route.get_attr("RTA_DST") or anywhere, route["dst_len"]))
-                    static = route["proto"] in (_AT_BOOT, _STATIC)
-                    found.setdefault(prefix, "static" if static else "kernel")
-        return list(found.items())
+                    key = key_in(body, netlink.attributes(body, ROUTE.size))
+                    found.setdefault(key, "static" if body[5] in (_AT_BOOT, _STATIC) else "kernel")
+        return [(prefix_of(key), kind) for key, kind in found.items()]
 
     def _read(self, sock: socket.socket) -> None:
         damage = queues = link_events = False

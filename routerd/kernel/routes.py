@@ -9,7 +9,7 @@ import logging
 import socket
 import struct
 from collections.abc import Iterator, Mapping
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
 from routerd.kernel import netlink
@@ -19,7 +19,7 @@ from routerd.kernel.nexthops import Write
 log = logging.getLogger("routerd")
 
 Network = IPv4Network | IPv6Network
-Key = bytes  # a prefix's address, then its length: a sixth of the memory of a Network
+Key = bytes  # a prefix's address, then its length: far smaller and quicker than a Network
 
 # Family, prefix length, source length, TOS, table, protocol, scope, type, flags.
 ROUTE = struct.Struct("=BBBBBBBBI")
@@ -36,6 +36,14 @@ class Route(NamedTuple):
 
 def key_of(prefix: Network) -> Key:
     return prefix.network_address.packed + bytes([prefix.prefixlen])
+
+
+def key_in(body: bytes, values: dict[int, bytes]) -> Key:
+    return values.get(_DESTINATION, bytes(4 if body[0] == socket.AF_INET else 16)) + body[1:2]
+
+
+def prefix_of(key: Key) -> Network:
+    return (IPv6Network if is_ipv6(key) else IPv4Network)((key[:-1], key[-1]))
 
 
 def is_ipv6(key: Key) -> bool:
@@ -94,8 +102,7 @@ class Routes:
         strays: list[tuple[Key, Request]] = []
         for count, body in enumerate(self._dump(kernel), 1):
             values = netlink.attributes(body, ROUTE.size)
-            size = 4 if body[0] == socket.AF_INET else 16
-            key = values.get(_DESTINATION, bytes(size)) + body[1:2]
+            key = key_in(body, values)
             route = Route(number(values.get(_NEXTHOP)), values.get(_SOURCE, b""))
             metric = number(values.get(_METRIC))
             if metric == self._metric_of(key) and route.group and key not in found:
@@ -133,13 +140,13 @@ class Routes:
     def _refused(self, key: Key, how: int, error: NetlinkError) -> bool:
         """Report a refusal; tells whether it is final until someone changes the table."""
         if error.errno != errno.EEXIST or how != netlink.EXCLUSIVE:
-            log.warning("the kernel refused the route to %s: %s", _show(key), error.strerror)
+            log.warning("the kernel refused the route to %s: %s", prefix_of(key), error.strerror)
             return error.errno in (errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
         if key not in self._blocked:
             self._blocked.add(key)
             log.warning(
                 "not installing %s: another program's route in table %d has the same metric, %d",
-                _show(key),
+                prefix_of(key),
                 self._table,
                 self._metric_of(key),
             )
@@ -166,7 +173,3 @@ class Routes:
             + (u32(_NEXTHOP, route.group) if route.group else b"")
             + (attribute(_SOURCE, route.source) if route.source else b"")
         )
-
-
-def _show(key: Key) -> Network:
-    return ip_network((key[:-1], key[-1]))
