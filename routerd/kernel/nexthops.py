@@ -15,8 +15,8 @@ from routerd.errors import DaemonError
 from routerd.kernel import netlink
 from routerd.kernel.netlink import NetlinkError, Request, attribute, number, u32
 
-MAX_WEIGHT = 256
-# With no more than this, a first or last member of weight 1 gets no bucket beside one of 256.
+MAX_WEIGHT = 255  # Linux before 6.12 refuses more
+# With no more, a first or last member of weight 1 gets no bucket beside one of the greatest weight.
 MAX_BUCKETS = 127
 
 _HEADER = struct.Struct("=BBBxI")  # family, scope, protocol, flags
