@@ -1,0 +1,147 @@
+"""Makes the kernel carry the circuits that signalling has booked, and nothing else of ours."""
+
+import errno
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+
+from routerd.circuits import graft, tc
+from routerd.circuits.forwarding import Forwarding
+from routerd.circuits.graft import Unsupported
+from routerd.circuits.scheduler import Scheduler
+from routerd.circuits.steering import Steering, family_of
+from routerd.kernel import netlink
+from routerd.kernel.netlink import Netlink, Request
+
+log = logging.getLogger("routerd")
+
+Problem = OSError | Unsupported
+
+
+class DataPlane:
+    """Each change is one datagram to the kernel, so that a killed daemon leaves none half made."""
+
+    def __init__(self, table: int) -> None:
+        self._kernel = Netlink()
+        self._owner = table
+        self._steering = Steering(table)
+        self.circuits: dict[int, Forwarding] = {}  # by slot
+        self._rules: dict[int, int] = {}  # how many each slot has
+        self._users: dict[int, int] = {}  # circuits, by interface index
+
+    def expect(self, circuit: Forwarding) -> None:
+        """Take it into account without touching the kernel; `reconcile` does the rest."""
+        self.circuits[circuit.slot] = circuit
+        self._users[circuit.ifindex] = self._users.get(circuit.ifindex, 0) + 1
+
+    def add(self, circuit: Forwarding) -> None:
+        """Raises a `Problem` if the kernel will not have it. `remove` cleans up even then."""
+        is_first = circuit.ifindex not in self._users
+        self.expect(circuit)
+        if is_first:
+            self._attach(circuit)
+        self._apply(Scheduler(circuit.ifindex).addition(circuit) + self._steer(circuit))
+
+    def remove(self, slot: int) -> None:
+        """Refusals are ignored: they mean that the thing, or its interface, is already gone."""
+        circuit = self.circuits.pop(slot, None)
+        if circuit is None:
+            return
+        requests = self._steering.removal(slot, family_of(circuit), self._rules.pop(slot, 0))
+        self._users[circuit.ifindex] -= 1
+        if self._users[circuit.ifindex]:
+            requests += Scheduler(circuit.ifindex).removal(circuit)
+        else:
+            del self._users[circuit.ifindex]
+            requests += graft.removal(self._trees()[circuit.ifindex], self._owner)
+        self._kernel.batch(requests)
+
+    def reconcile(self) -> dict[int, Problem]:
+        """Add what is missing and remove what is left over. Gives the slots that cannot be had."""
+        by_interface = defaultdict(list)
+        for circuit in self.circuits.values():
+            by_interface[circuit.ifindex].append(circuit)
+        problems = self._reconcile_steering()
+        trees = self._trees()
+        for ifindex in trees.keys() - by_interface.keys():
+            self._kernel.batch(graft.removal(trees[ifindex], self._owner))
+        for ifindex, circuits in by_interface.items():
+            try:
+                self._reconcile_scheduler(trees[ifindex], circuits)
+            except (OSError, Unsupported) as problem:
+                problems |= {circuit.slot: problem for circuit in circuits}
+        return problems
+
+    def clear(self) -> None:
+        self.circuits.clear()
+        self._rules.clear()
+        self._users.clear()
+        self.reconcile()
+
+    def close(self) -> None:
+        self._kernel.close()
+
+    def _reconcile_steering(self) -> dict[int, Problem]:
+        found = self._steering.installed(self._kernel)
+        intact, damaged = [], []
+        for slot, circuit in self.circuits.items():
+            count = found.get((slot, family_of(circuit)), 0)
+            if count and count == self._rules.setdefault(slot, count):
+                del found[slot, family_of(circuit)]
+                intact.append(circuit)
+            else:
+                damaged.append(circuit)
+        # Dumping the routes would mean reading the main table too; adding is a cheaper test.
+        exclusive = netlink.CREATE | netlink.EXCLUSIVE
+        outcomes = self._kernel.batch([self._steering.route(each, exclusive) for each in intact])
+        for circuit, error in zip(intact, outcomes, strict=True):
+            if error is None or error.errno != errno.EEXIST:
+                found[circuit.slot, family_of(circuit)] = self._rules[circuit.slot]
+                damaged.append(circuit)
+        for (slot, family), count in found.items():
+            self._kernel.batch(self._steering.removal(slot, family, count))
+        problems: dict[int, Problem] = {}
+        for circuit in damaged:
+            try:
+                self._apply(self._steer(circuit))
+            except OSError as problem:
+                problems[circuit.slot] = problem
+        if len(damaged) > len(problems):
+            log.info("restored the rules and routes of %d circuits", len(damaged) - len(problems))
+        return problems
+
+    def _reconcile_scheduler(self, tree: list[tc.Entry], circuits: list[Forwarding]) -> None:
+        scheduler = Scheduler(circuits[0].ifindex)
+        present = graft.scheduler_in(tree, self._owner)
+        repairs = scheduler.repairs(self._kernel, circuits) if present else None
+        if repairs is None:
+            self._attach(circuits[0])
+            repairs = [request for circuit in circuits for request in scheduler.addition(circuit)]
+        if repairs:
+            self._apply(repairs)
+            log.info("restored the classes of circuits on %s", circuits[0].interface)
+
+    def _attach(self, circuit: Forwarding) -> None:
+        ifindex = circuit.ifindex
+        tree = self._trees()[ifindex]
+        if leftovers := graft.removal(tree, self._owner):
+            self._apply(leftovers)
+            tree = self._trees()[ifindex]
+        scheduler, best_effort = graft.insertion(ifindex, tree, self._owner)
+        self._apply([scheduler, *Scheduler(ifindex).frame(circuit.capacity), *best_effort])
+
+    def _steer(self, circuit: Forwarding) -> list[Request]:
+        requests = self._steering.addition(circuit)
+        self._rules[circuit.slot] = sum(request.kind == netlink.NEW_RULE for request in requests)
+        return requests
+
+    def _trees(self) -> dict[int, list[tc.Entry]]:
+        trees = defaultdict(list)
+        for qdisc in tc.qdiscs(self._kernel):
+            trees[qdisc.ifindex].append(qdisc)
+        return trees
+
+    def _apply(self, requests: Sequence[Request]) -> None:
+        for error in self._kernel.batch(requests):
+            if error:
+                raise error

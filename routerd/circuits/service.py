@@ -1,0 +1,218 @@
+"""Joins a router's circuits to the kernel and to the control socket."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from ipaddress import ip_address
+from typing import Any
+
+from protocol.circuits.manager import Circuits
+from protocol.circuits.model import Changed, Circuit, Hop, Install, Remove, State
+from routerd.circuits import arguments, report
+from routerd.circuits.dataplane import DataPlane, Problem
+from routerd.circuits.forwarding import Forwarding
+from routerd.circuits.graft import Unsupported
+from routerd.errors import DaemonError
+from routerd.kernel.links import Link
+
+log = logging.getLogger("routerd")
+
+CHECK_INTERVAL = 10.0  # between comparisons with the kernel that no event has asked for
+CHECK_DELAY = 0.2  # from a sign of damage, so that a burst of them costs one comparison
+
+
+class CircuitService:
+    def __init__(
+        self,
+        circuits: Circuits,
+        links: Mapping[int, Link],
+        table: int,
+        act: Callable[[], AbstractContextManager[object]],
+    ) -> None:
+        self._circuits = circuits
+        self._links = links
+        self._act = act
+        self._plane = DataPlane(table)
+        self._swept = self._closed = False
+        self._hops: dict[int, Hop] = {}  # by slot
+        self._verdicts: list[tuple[Hop, bool]] = []
+        self._waiting: dict[Circuit, asyncio.Future[None]] = {}
+        self._check: asyncio.TimerHandle | None = None
+        self._statistics = report.Statistics()
+        self.handlers: dict[str, Callable[..., Awaitable[Any]]] = {
+            "reserve": self._reserve,
+            "release": self._release,
+            "renew": self._renew,
+        }
+        circuits.enforce()
+
+    def flush(self) -> None:
+        """Carry out the effects of the last step."""
+        if not self._circuits.effects or self._closed:
+            return
+        effects, self._circuits.effects = self._circuits.effects, []
+        for effect in effects:
+            match effect:
+                case Install(hop):
+                    self._install(hop)
+                case Remove(slot):
+                    self._hops.pop(slot, None)
+                    self._plane.remove(slot)
+                case Changed():
+                    self._announce(effect)
+
+    def sweep(self) -> None:
+        """Adopt what the kernel has for resumed circuits, and remove the rest of ours."""
+        self.flush()
+        self._compare()
+
+    def reconcile(self) -> None:
+        """Something in the kernel may have been damaged."""
+        if self._plane.circuits:
+            self._check_within(CHECK_DELAY)
+
+    def close(self, keep: bool) -> None:
+        """With `keep`, the kernel goes on carrying the circuits for the next daemon to adopt."""
+        if self._closed:
+            return
+        self._closed = True
+        if self._check:
+            self._check.cancel()
+        for future in self._waiting.values():
+            if not future.done():
+                future.set_exception(DaemonError("the daemon is stopping"))
+        if not keep:
+            self._plane.clear()
+        self._plane.close()
+
+    def show(self) -> dict[str, Any]:
+        return report.show(self._circuits)
+
+    def collect(self) -> Iterator[Any]:
+        return report.metrics(self._circuits, self._statistics)
+
+    async def _reserve(self, **given: object) -> dict[str, Any]:
+        request = arguments.reservation(given)
+        if self._closed:
+            raise DaemonError("the daemon is stopping")
+        future = asyncio.get_running_loop().create_future()
+        with self._act():
+            circuit = self._circuits.request(*request)
+            self._waiting[circuit] = future
+        try:
+            await future
+        except asyncio.CancelledError:  # the client is gone, and would never learn the id
+            if not self._closed:
+                with self._act():
+                    self._circuits.release(circuit.id)
+            raise
+        finally:
+            del self._waiting[circuit]
+        if circuit.failure and circuit.state is State.REFUSED:
+            return report.refusal(circuit.failure)
+        if circuit.state is State.RELEASED:
+            raise DaemonError("the circuit was released before it came up")
+        return report.own_circuit(self._circuits, circuit)
+
+    async def _release(self, **given: object) -> dict[str, Any]:
+        circuit_id, _ = arguments.existing(given)
+        with self._act():
+            known = self._circuits.release(circuit_id)
+        return _acknowledge(circuit_id, known)
+
+    async def _renew(self, **given: object) -> dict[str, Any]:
+        circuit_id, lease = arguments.existing(given, "lease")
+        with self._act():
+            known = self._circuits.renew(circuit_id, lease)
+        return _acknowledge(circuit_id, known)
+
+    def _install(self, hop: Hop) -> None:
+        self._hops[hop.slot] = hop
+        try:
+            if hop.established:  # resumed, so the kernel should have it already
+                self._plane.expect(self._forwarding(hop))
+                self._check_within(CHECK_DELAY)
+                return
+            if not self._swept:
+                self._compare()
+            self._plane.add(self._forwarding(hop))
+        except (OSError, Unsupported) as problem:
+            self._fail(hop, problem)
+        else:
+            self._answer(hop, True)
+            self._check_within(CHECK_INTERVAL)
+
+    def _forwarding(self, hop: Hop) -> Forwarding:
+        port = hop.downstream
+        assert port is not None
+        link = next((link for link in self._links.values() if link.name == port.interface), None)
+        gateway = ip_address(port.address.partition("%")[0])
+        if link is None:
+            raise Unsupported("the interface is gone")
+        if gateway.version < hop.flow.source.version:
+            raise Unsupported("the link has no IPv6")
+        arrival = hop.upstream.interface if hop.upstream else None
+        way = (link.name, link.index, gateway, port.capacity, link.mtu)
+        return Forwarding(hop.slot, hop.flow, hop.bandwidth, arrival, *way)
+
+    def _fail(self, hop: Hop, problem: Problem) -> None:
+        assert hop.downstream is not None
+        cause = problem.strerror if isinstance(problem, OSError) else problem
+        log.warning("cannot carry a circuit on %s: %s", hop.downstream.interface, cause)
+        self._statistics.kernel_errors += 1
+        self._answer(hop, False)
+
+    def _answer(self, hop: Hop, installed: bool) -> None:
+        """Later, because `flush` runs inside a step of the router."""
+        if not self._verdicts:
+            asyncio.get_running_loop().call_soon(self._deliver_verdicts)
+        self._verdicts.append((hop, installed))
+
+    def _deliver_verdicts(self) -> None:
+        verdicts, self._verdicts = self._verdicts, []
+        if not self._closed:
+            with self._act():
+                for hop, installed in verdicts:
+                    self._circuits.confirm(hop, installed)
+
+    def _announce(self, change: Changed) -> None:
+        circuit, before, after = change
+        if (future := self._waiting.get(circuit)) and not future.done():
+            future.set_result(None)
+        if after is State.REFUSED:
+            log.info("refused a circuit for %s: %s", circuit.flow, circuit.failure)
+        elif after is State.DOWN:
+            log.warning("circuit %d is down: %s", circuit.id, circuit.failure)
+        elif after is State.UP and before is State.SIGNALLING:
+            self._statistics.observe_setup(circuit.setup_time)
+        elif after is State.UP:
+            log.info("circuit %d has a new path: %s", circuit.id, report.path_text(circuit.path))
+
+    def _check_within(self, seconds: float) -> None:
+        loop = asyncio.get_running_loop()
+        if loop.time() + seconds < (self._check.when() if self._check else math.inf):
+            if self._check:
+                self._check.cancel()
+            self._check = loop.call_later(seconds, self._compare)
+
+    def _compare(self) -> None:
+        if self._check:
+            self._check.cancel()
+        self._check, self._swept = None, True
+        if self._closed:
+            return
+        try:
+            for slot, problem in self._plane.reconcile().items():
+                self._fail(self._hops[slot], problem)
+        except OSError as error:
+            log.warning("cannot compare circuits with the kernel: %s", error.strerror)
+        if self._plane.circuits:
+            self._check_within(CHECK_INTERVAL)
+
+
+def _acknowledge(circuit_id: int, known: bool) -> dict[str, Any]:
+    if not known:
+        raise DaemonError(f"no circuit with id {circuit_id} starts at this router")
+    return {"id": circuit_id}
