@@ -4,9 +4,8 @@ Each generator runs in a process of its own from the moment it is made, and stop
 `duration` seconds, when it is closed, or when its parent dies.
 """
 
-from emulation.traffic.expiries import ttl_expiries
 from emulation.traffic.probe import Outage, Probe
 from emulation.traffic.tcp import TcpLoad, TcpTotals
 from emulation.traffic.udp import Totals, UdpLoad
 
-__all__ = ["Outage", "Probe", "TcpLoad", "TcpTotals", "Totals", "UdpLoad", "ttl_expiries"]
+__all__ = ["Outage", "Probe", "TcpLoad", "TcpTotals", "Totals", "UdpLoad"]
