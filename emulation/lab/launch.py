@@ -16,6 +16,7 @@ from emulation.lab import manifest, remote, system
 from emulation.lab.daemons import Daemon
 from emulation.lab.manifest import Launch, Manifest
 from emulation.lab.plan import Site, metrics_path, plan_sites
+from emulation.monitoring import write_config
 from emulation.topology.model import Topology
 from protocol.units import Duration, Rate
 
@@ -124,6 +125,7 @@ def _describe(directory: Path, topology: Topology, daemon: Daemon, seed: int, po
         for name in sites
     ]
     (directory / manifest.TARGETS).write_text(json.dumps(targets, indent=1))
+    write_config(directory, manifest.TARGETS)
 
 
 def _prepare(site: Site, daemon: Daemon) -> Launch:

@@ -26,6 +26,8 @@ _ROUTER_SYSCTLS = {
     "net.ipv4.ip_forward": 0,
     "net.ipv4.conf.all.rp_filter": 0,
     "net.ipv4.conf.default.rp_filter": 0,
+    # Or a packet that loops back to its source would vanish there, and not run out of TTL.
+    "net.ipv4.conf.all.accept_local": 1,
     "net.ipv6.conf.all.disable_ipv6": 0,
     "net.ipv6.conf.all.accept_dad": 0,
     "net.ipv6.conf.default.accept_dad": 0,

@@ -1,0 +1,129 @@
+"""`routerlab up`, `down`, `status` and `exec`."""
+
+import argparse
+import json
+import os
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from emulation.errors import InputError
+from emulation.topology import options
+
+if TYPE_CHECKING:
+    from emulation.lab import Lab, Routerd
+
+
+def add_lab_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--lab",
+        metavar="NAME",
+        help="which lab (default: $ROUTERLAB_LAB, else the one named default, else the only one)",
+    )
+
+
+def add_routerd_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--algorithm", metavar="NAME", help="one of `routerd algorithms`, or module:Class"
+    )
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help="routerd settings for every router, in TOML"
+    )
+
+
+def routerd_from(args: argparse.Namespace, key: bool = True) -> "Routerd":
+    from emulation.lab import Routerd
+    from routerd.files import read_toml
+
+    return Routerd(args.algorithm, read_toml(args.config) if args.config else None, key=key)
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser("up", help="start a lab, which runs until `down`")
+    options.add_arguments(parser)
+    add_routerd_options(parser)
+    parser.add_argument("--lab", "--name", metavar="NAME", help="to run several side by side")
+    parser.add_argument("--no-key", action="store_true", help="do not authenticate")
+    parser.add_argument("--no-wait", action="store_true", help="do not wait for routes")
+    parser.set_defaults(run=up)
+
+    parser = subparsers.add_parser("down", help="end a lab and remove its files")
+    add_lab_option(parser)
+    parser.add_argument("--keep-logs", type=Path, metavar="DIR", help="save logs and routes first")
+    parser.set_defaults(run=down)
+
+    parser = subparsers.add_parser("status", help="show a lab's routers and links")
+    add_lab_option(parser)
+    parser.add_argument("--json", action="store_true", help="in seconds and bit/s")
+    parser.set_defaults(run=status)
+
+    parser = subparsers.add_parser("exec", help="run a command, or a shell, in a router")
+    add_lab_option(parser)
+    parser.add_argument("router", metavar="ROUTER")
+    command = parser.add_argument("command", metavar="-- COMMAND", nargs=argparse.REMAINDER)
+    command.required = False
+    parser.set_defaults(run=execute)
+
+
+def up(args: argparse.Namespace) -> None:
+    from emulation.lab import Lab
+
+    name = args.lab or os.environ.get("ROUTERLAB_LAB") or "default"
+    topology = options.from_arguments(args)
+    with Lab(topology, daemon=routerd_from(args, key=not args.no_key), name=name) as lab:
+        if not args.no_wait:
+            lab.wait_until_routed(timeout=60 + len(lab.routers))
+        lab.detach()
+    flag = "" if name == "default" else f" --lab {name}"
+    print(f"{_headline(lab)}. Try:")
+    print(f"  routerlab status{flag}")
+    print(f"  routerlab exec{flag} {lab.routers[0]} -- routerd show routes")
+    print(f"  routerlab down{flag}")
+
+
+def down(args: argparse.Namespace) -> None:
+    from emulation.lab import Lab
+
+    with Lab.attach(args.lab) as lab:
+        if args.keep_logs:
+            lab.save_diagnostics(args.keep_logs)
+        lab.down()
+    print(f"Lab {lab.name} is down.")
+
+
+def status(args: argparse.Namespace) -> None:
+    from emulation.lab import Lab
+    from emulation.lab.status import describe, print_tables
+
+    with Lab.attach(args.lab) as lab:
+        description = describe(lab)
+    if args.json:
+        print(json.dumps(description, indent=2))
+    else:
+        print(_headline(lab))
+        print_tables(description)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from emulation.lab import Lab
+
+    name, command = args.lab, args.command
+    if command[:1] == ["--lab"] and len(command) > 1:  # argparse leaves us all after ROUTER
+        _, name, *command = command
+    command = command[command[:1] == ["--"] :] or [os.environ.get("SHELL", "sh")]
+    if command[0].startswith("-"):
+        raise InputError(f"expected a command after the router, got {command[0]!r}")
+    with Lab.attach(name) as lab:
+        # The terminal sends these to the command as well, which alone decides what they mean.
+        for number in (signal.SIGINT, signal.SIGQUIT):
+            signal.signal(number, signal.SIG_IGN)
+        process = lab.popen(args.router, ["env", "--default-signal=INT,QUIT", *command])
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, lambda received, _: process.send_signal(received))
+        code = process.wait()
+    return code if code >= 0 else 128 - code
+
+
+def _headline(lab: "Lab") -> str:
+    size = f"{len(lab.routers)} routers and {len(lab.topology.links)} links"
+    return f"Lab {lab.name} is up: {lab.topology.name}, {size}, running {lab.daemon_name}"
