@@ -1,8 +1,38 @@
-"""Settings shared by all tests."""
+"""Settings shared by all tests, and what the `lab` marker means."""
+
+import os
 
 import hypothesis
+import pytest
+
+from emulation.errors import LabError
+from emulation.lab import Lab
+from emulation.lab.launch import obstacle
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("lab") and (reason := obstacle()):
+        if os.environ.get("CI") == "true":  # where a skip would pass for a success
+            pytest.fail(reason, pytrace=False)
+        pytest.skip(reason)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Keep the logs of a lab that a failed test got from a fixture."""
+    report = yield
+    if report.failed and call.when == "call":
+        for lab in getattr(item, "funcargs", {}).values():
+            if isinstance(lab, Lab):
+                try:
+                    text = f"logs and routes are kept in {lab.save_diagnostics()}"
+                except (LabError, OSError) as error:
+                    text = f"no logs: {error}"
+                report.sections.append((f"lab {lab.name}", text))
+    return report

@@ -1,0 +1,68 @@
+# make demo      reroute traffic around a cut link on the Abilene backbone
+# make test      lint, types and all tests
+# make install   only install: routerd and routerlab land in .venv/bin
+#
+# Each installs what is missing first. System packages need Debian or Ubuntu, and root or sudo.
+
+VENV ?= .venv
+BIN = $(VENV)/bin
+WORKERS ?= 4
+MAKEFLAGS += --no-print-directory
+
+LAB_PACKAGES = mininet iproute2 net-tools iputils-ping util-linux
+TEST_PACKAGES = babeld bird2 frr nftables prometheus procps tcpdump git
+# Ubuntu has Chromium only as a snap. Tests that need a browser skip without one.
+TEST_PACKAGES += $(shell grep -qsx ID=debian /etc/os-release && echo chromium)
+
+USABLE = import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
+	$$python -c '$(USABLE)' 2>/dev/null && echo $$python && break; done)
+# Labs need root where user namespaces are restricted, as on Ubuntu 24.04.
+AS_ROOT = $(shell [ $$(id -u) = 0 ] || unshare -Urnmpf --mount-proc true 2>/dev/null \
+	|| echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
+
+.PHONY: demo test install lint pytest lab-packages test-packages
+
+demo: install
+	$(AS_ROOT) $(BIN)/routerlab demo
+
+install: lab-packages $(VENV)/.lab
+
+# Downloads overlap, and so do the linters and the tests, which mostly wait for their labs.
+test: $(BIN)/pip
+	@$(MAKE) -j2 test-packages $(VENV)/.dev
+	@$(MAKE) -j2 --keep-going lint pytest
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check --quiet
+	$(BIN)/ruff format --check --quiet
+	nice $(BIN)/mypy --strict
+	nice $(BIN)/lint-imports
+
+pytest: $(VENV)/.dev
+	$(AS_ROOT) $(BIN)/pytest -q -ra -n $(WORKERS) --dist loadfile --durations 10
+
+lab-packages:
+	@bash .ci/install-packages $(LAB_PACKAGES)
+
+test-packages:
+	@bash .ci/install-packages $(LAB_PACKAGES) $(TEST_PACKAGES)
+
+$(VENV)/.lab: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[lab]'
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[lab,dev]'
+	@touch $@ $(VENV)/.lab
+
+$(BIN)/pip:
+	@[ -n "$(PYTHON)" ] || bash .ci/install-packages python3-venv
+	@$(MAKE) venv
+
+# A make of its own, which looks for Python again.
+.PHONY: venv
+venv:
+	@[ -n "$(PYTHON)" ] || { echo "routerd needs Python 3.11 or newer: make PYTHON=..." >&2; exit 1; }
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || bash .ci/install-packages $(notdir $(PYTHON))-venv
+	$(PYTHON) -m venv $(VENV)
