@@ -3,7 +3,7 @@
 import errno
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from routerd.circuits import graft, tc
 from routerd.circuits.forwarding import Forwarding
@@ -15,11 +15,14 @@ from routerd.kernel.netlink import Netlink, Request
 
 log = logging.getLogger("routerd")
 
+_ONLY_IF_NEW = netlink.CREATE | netlink.EXCLUSIVE
+
 Problem = OSError | Unsupported
+GiveUp = Callable[[int, Problem], None]  # on the circuit in a slot
 
 
 class DataPlane:
-    """Each change is one datagram to the kernel, so that a killed daemon leaves none half made."""
+    """A graft is one datagram to the kernel, so that a killed daemon never leaves half of one."""
 
     def __init__(self, table: int) -> None:
         self._kernel = Netlink()
@@ -56,70 +59,76 @@ class DataPlane:
             requests += graft.removal(self._trees()[circuit.ifindex], self._owner)
         self._kernel.batch(requests)
 
-    def reconcile(self) -> dict[int, Problem]:
-        """Add what is missing and remove what is left over. Gives the slots that cannot be had."""
+    def reconcile(self, give_up: GiveUp) -> Iterator[None]:
+        """Add what is missing and remove what is left over, pausing often.
+
+        No circuit may be added or removed during a pause.
+        """
+        yield from self._reconcile_steering(give_up)
         by_interface = defaultdict(list)
         for circuit in self.circuits.values():
             by_interface[circuit.ifindex].append(circuit)
-        problems = self._reconcile_steering()
         trees = self._trees()
         for ifindex in trees.keys() - by_interface.keys():
             self._kernel.batch(graft.removal(trees[ifindex], self._owner))
         for ifindex, circuits in by_interface.items():
+            yield
             try:
-                self._reconcile_scheduler(trees[ifindex], circuits)
+                yield from self._reconcile_scheduler(trees[ifindex], circuits)
             except (OSError, Unsupported) as problem:
-                problems |= {circuit.slot: problem for circuit in circuits}
-        return problems
+                for circuit in circuits:
+                    give_up(circuit.slot, problem)
 
     def clear(self) -> None:
         self.circuits.clear()
         self._rules.clear()
         self._users.clear()
-        self.reconcile()
+        for _ in self.reconcile(give_up=lambda slot, problem: None):
+            pass
 
     def close(self) -> None:
         self._kernel.close()
 
-    def _reconcile_steering(self) -> dict[int, Problem]:
+    def _reconcile_steering(self, give_up: GiveUp) -> Iterator[None]:
         found = self._steering.installed(self._kernel)
-        intact, damaged = [], []
+        repaired = 0
         for slot, circuit in self.circuits.items():
-            count = found.get((slot, family_of(circuit)), 0)
-            if count and count == self._rules.setdefault(slot, count):
-                del found[slot, family_of(circuit)]
-                intact.append(circuit)
-            else:
-                damaged.append(circuit)
-        # Dumping the routes would mean reading the main table too; adding is a cheaper test.
-        exclusive = netlink.CREATE | netlink.EXCLUSIVE
-        outcomes = self._kernel.batch([self._steering.route(each, exclusive) for each in intact])
-        for circuit, error in zip(intact, outcomes, strict=True):
-            if error is None or error.errno != errno.EEXIST:
-                found[circuit.slot, family_of(circuit)] = self._rules[circuit.slot]
-                damaged.append(circuit)
-        for (slot, family), count in found.items():
-            self._kernel.batch(self._steering.removal(slot, family, count))
-        problems: dict[int, Problem] = {}
-        for circuit in damaged:
+            yield
+            count = found.pop((slot, family_of(circuit)), 0)
+            if count and count == self._rules.setdefault(slot, count) and self._has_route(circuit):
+                continue
+            self._kernel.batch(self._steering.removal(slot, family_of(circuit), count))
             try:
                 self._apply(self._steer(circuit))
+                repaired += 1
             except OSError as problem:
-                problems[circuit.slot] = problem
-        if len(damaged) > len(problems):
-            log.info("restored the rules and routes of %d circuits", len(damaged) - len(problems))
-        return problems
+                give_up(slot, problem)
+        for (slot, family), count in found.items():
+            yield
+            self._kernel.batch(self._steering.removal(slot, family, count))
+        if repaired:
+            log.info("restored the rules and routes of %d circuit(s)", repaired)
 
-    def _reconcile_scheduler(self, tree: list[tc.Entry], circuits: list[Forwarding]) -> None:
+    def _has_route(self, circuit: Forwarding) -> bool:
+        """Trying to add it is cheaper than a dump, which would include the main table."""
+        (error,) = self._kernel.batch([self._steering.route(circuit, _ONLY_IF_NEW)])
+        return error is not None and error.errno == errno.EEXIST
+
+    def _reconcile_scheduler(
+        self, tree: list[tc.Entry], circuits: list[Forwarding]
+    ) -> Iterator[None]:
         scheduler = Scheduler(circuits[0].ifindex)
         present = graft.scheduler_in(tree, self._owner)
-        repairs = scheduler.repairs(self._kernel, circuits) if present else None
-        if repairs is None:
+        damage = scheduler.inspect(self._kernel, circuits) if present else None
+        if damage is None:
             self._attach(circuits[0])
-            repairs = [request for circuit in circuits for request in scheduler.addition(circuit)]
-        if repairs:
-            self._apply(repairs)
-            log.info("restored the classes of circuits on %s", circuits[0].interface)
+        deletions, missing = damage or ([], circuits)
+        self._kernel.batch(deletions)
+        for circuit in missing:
+            yield
+            self._apply(scheduler.addition(circuit))
+        if missing:
+            log.info("restored %d circuit class(es) on %s", len(missing), circuits[0].interface)
 
     def _attach(self, circuit: Forwarding) -> None:
         ifindex = circuit.ifindex

@@ -86,8 +86,10 @@ class Scheduler:
             tc.delete_class(self.ifindex, _class(circuit.slot)),
         ]
 
-    def repairs(self, kernel: Netlink, circuits: list[Forwarding]) -> list[Request] | None:
-        """What would make it carry exactly these circuits. None if the frame must be rebuilt."""
+    def inspect(
+        self, kernel: Netlink, circuits: list[Forwarding]
+    ) -> tuple[list[Request], list[Forwarding]] | None:
+        """What to delete, and which circuits to add after that. None if the frame is damaged."""
         classes = tc.classes(kernel, self.ifindex, CIRCUITS_HANDLE)
         filters = tc.filters(kernel, self.ifindex, CIRCUITS_HANDLE)
         # The kernel numbers each chain's first table from 0x800 up.
@@ -104,17 +106,12 @@ class Scheduler:
                 spare_filters -= wanted
                 spare_classes.discard(own)
             else:
-                missing += self.addition(circuit)
-        return [
-            *(
-                self._chains[4 if handle >> 20 < _table(6, 0) else 6].delete(
-                    handle >> 20, handle & 0xFFF
-                )
-                for handle in spare_filters
-            ),
-            *(tc.delete_class(self.ifindex, handle) for handle in spare_classes),
-            *missing,
+                missing.append(circuit)
+        deletions = [
+            self._chains[4 if table < _table(6, 0) else 6].delete(table, number)
+            for table, number in (divmod(handle, 1 << 20) for handle in spare_filters)
         ]
+        return deletions + [tc.delete_class(self.ifindex, each) for each in spare_classes], missing
 
 
 def _class(slot: int) -> int:

@@ -5,15 +5,17 @@ import logging
 import math
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
+from functools import partial
 from ipaddress import ip_address
 from typing import Any
 
 from protocol.circuits.manager import Circuits
-from protocol.circuits.model import Changed, Circuit, Hop, Install, Remove, State
+from protocol.circuits.model import Changed, Circuit, Hop, Remove, State
 from routerd.circuits import arguments, report
 from routerd.circuits.dataplane import DataPlane, Problem
 from routerd.circuits.forwarding import Forwarding
 from routerd.circuits.graft import Unsupported
+from routerd.circuits.worker import Worker
 from routerd.errors import DaemonError
 from routerd.kernel.links import Link
 
@@ -35,7 +37,8 @@ class CircuitService:
         self._links = links
         self._act = act
         self._plane = DataPlane(table)
-        self._swept = self._closed = False
+        self._worker = Worker()
+        self._swept = self._comparison_queued = self._closed = False
         self._hops: dict[int, Hop] = {}  # by slot
         self._verdicts: list[tuple[Hop, bool]] = []
         self._waiting: dict[Circuit, asyncio.Future[None]] = {}
@@ -54,19 +57,22 @@ class CircuitService:
             return
         effects, self._circuits.effects = self._circuits.effects, []
         for effect in effects:
-            match effect:
-                case Install(hop):
-                    self._install(hop)
-                case Remove(slot):
-                    self._hops.pop(slot, None)
-                    self._plane.remove(slot)
-                case Changed():
-                    self._announce(effect)
+            if isinstance(effect, Changed):
+                self._worker.add(partial(self._announce, effect))
+            elif isinstance(effect, Remove):
+                self._worker.add(partial(self._remove, effect.slot))
+            elif effect.hop.established:
+                self._worker.add(partial(self._adopt, effect.hop))
+            else:
+                if not self._swept:
+                    self._queue_comparison()
+                self._worker.add(partial(self._install, effect.hop))
+        self._worker.run()
 
     def sweep(self) -> None:
         """Adopt what the kernel has for resumed circuits, and remove the rest of ours."""
         self.flush()
-        self._compare()
+        self._start_comparison()
 
     def reconcile(self) -> None:
         """Something in the kernel may have been damaged."""
@@ -78,6 +84,7 @@ class CircuitService:
         if self._closed:
             return
         self._closed = True
+        self._worker.stop(finish=keep)
         if self._check:
             self._check.cancel()
         for future in self._waiting.values():
@@ -120,6 +127,7 @@ class CircuitService:
         circuit_id, _ = arguments.existing(given)
         with self._act():
             known = self._circuits.release(circuit_id)
+        await self._worker.caught_up()  # so that the caller finds this router's kernel clean
         return _acknowledge(circuit_id, known)
 
     async def _renew(self, **given: object) -> dict[str, Any]:
@@ -131,18 +139,25 @@ class CircuitService:
     def _install(self, hop: Hop) -> None:
         self._hops[hop.slot] = hop
         try:
-            if hop.established:  # resumed, so the kernel should have it already
-                self._plane.expect(self._forwarding(hop))
-                self._check_within(CHECK_DELAY)
-                return
-            if not self._swept:
-                self._compare()
             self._plane.add(self._forwarding(hop))
         except (OSError, Unsupported) as problem:
-            self._fail(hop, problem)
+            self._give_up(hop.slot, problem)
         else:
             self._answer(hop, True)
             self._check_within(CHECK_INTERVAL)
+
+    def _adopt(self, hop: Hop) -> None:
+        """It was resumed, so the kernel should have it already."""
+        self._hops[hop.slot] = hop
+        try:
+            self._plane.expect(self._forwarding(hop))
+        except Unsupported as problem:
+            self._give_up(hop.slot, problem)
+        self._check_within(CHECK_DELAY)
+
+    def _remove(self, slot: int) -> None:
+        del self._hops[slot]
+        self._plane.remove(slot)
 
     def _forwarding(self, hop: Hop) -> Forwarding:
         port = hop.downstream
@@ -157,7 +172,8 @@ class CircuitService:
         way = (link.name, link.index, gateway, port.capacity, link.mtu)
         return Forwarding(hop.slot, hop.flow, hop.bandwidth, arrival, *way)
 
-    def _fail(self, hop: Hop, problem: Problem) -> None:
+    def _give_up(self, slot: int, problem: Problem) -> None:
+        hop = self._hops[slot]
         assert hop.downstream is not None
         cause = problem.strerror if isinstance(problem, OSError) else problem
         log.warning("cannot carry a circuit on %s: %s", hop.downstream.interface, cause)
@@ -195,21 +211,25 @@ class CircuitService:
         if loop.time() + seconds < (self._check.when() if self._check else math.inf):
             if self._check:
                 self._check.cancel()
-            self._check = loop.call_later(seconds, self._compare)
+            self._check = loop.call_later(seconds, self._start_comparison)
 
-    def _compare(self) -> None:
+    def _start_comparison(self) -> None:
+        self._queue_comparison()
+        self._worker.run()
+
+    def _queue_comparison(self) -> None:
         if self._check:
             self._check.cancel()
         self._check, self._swept = None, True
-        if self._closed:
-            return
-        try:
-            for slot, problem in self._plane.reconcile().items():
-                self._fail(self._hops[slot], problem)
-        except OSError as error:
-            log.warning("cannot compare circuits with the kernel: %s", error.strerror)
+        if not self._comparison_queued:
+            self._comparison_queued = True
+            self._worker.add(self._compare)
+
+    def _compare(self) -> Iterator[None]:
+        self._comparison_queued = False
         if self._plane.circuits:
             self._check_within(CHECK_INTERVAL)
+        return self._plane.reconcile(self._give_up)
 
 
 def _acknowledge(circuit_id: int, known: bool) -> dict[str, Any]:
