@@ -1,7 +1,7 @@
 """The daemons that routerd is measured against, each tuned as a careful operator would.
 
-All get the lab's multipath hash, and link costs in inverse proportion to capacity. They route
-IPv4 only.
+All get the lab's multipath hash, link costs in inverse proportion to capacity, and priority for
+their control packets. They route IPv4 only.
 """
 
 import os
@@ -24,6 +24,12 @@ from routerd.files import suggest
 
 DEFAULT_HELLO = 0.05
 _LINK_NETWORKS = IPv4Address("10.128.0.0")
+_SHAPER = "5:"  # the lab's HTB, which sends a packet of this class at once
+_CONTROL_PACKETS = (
+    "prio 1 protocol ip u32 match ip tos 0xc0 0xfc",
+    "prio 2 protocol ipv6 u32 match u32 0 0",
+    "prio 3 protocol arp u32 match u32 0 0",
+)
 
 Prefixes = Mapping[str, Sequence[str]]
 """IPv4 prefixes that routers announce beside their own address."""
@@ -42,6 +48,7 @@ class Peer(Daemon):
         topology: Topology | None = None,
         hello: float = DEFAULT_HELLO,
         prefixes: Prefixes | None = None,
+        priority: bool = True,
     ) -> None:
         if (path := self.locate()) is None:
             raise LabError(f"{self.name} is not installed; it is Debian's package {self.package}")
@@ -49,6 +56,16 @@ class Peer(Daemon):
         self._rates = [link.rate for link in topology.links] if topology else []
         self._hello_ms = round(hello * 1000)
         self._prefixes = prefixes or {}
+        self._priority = priority
+
+    def setup(self, site: Site) -> list[list[str]]:
+        """Let control packets pass the data queue. In it, congestion would break adjacencies."""
+        lines = [
+            f"filter add dev {interface.name} parent {_SHAPER} {kind} flowid {_SHAPER}"
+            for interface in site.interfaces
+            for kind in _CONTROL_PACKETS
+        ]
+        return [["tc", "-batch", _write(site, "filters", lines)]] if self._priority else []
 
     @classmethod
     def locate(cls) -> str | None:
@@ -76,7 +93,7 @@ class Ospf(Peer):
             f"address add {_LINK_NETWORKS + 4 * link + 1 + (site.name > peer)}/30 dev {name}"
             for name, peer, link in site.interfaces
         ]
-        return [["ip", "-batch", _write(site, "addresses", lines)]]
+        return [*super().setup(site), ["ip", "-batch", _write(site, "addresses", lines)]]
 
     def _ospf_cost(self, interface: Interface) -> int:
         return self._cost(interface, 100, 65535)
@@ -158,7 +175,9 @@ class Bird(Ospf):
             "protocol static { ipv4;",
             *(f"  route {prefix} blackhole;" for prefix in self._prefixes.get(site.name, ())),
             "}",
-            f'protocol bfd {{ interface "eth*" {{ interval {self._hello_ms} ms; multiplier 3; }}; }}',
+            "protocol bfd {",
+            f'  interface "eth*" {{ interval {self._hello_ms} ms; multiplier 3; }};',
+            "}",
             "protocol ospf v2 {",
             "  ecmp yes;",
             "  ipv4 { export where source = RTS_STATIC; };",
@@ -185,7 +204,7 @@ class Babeld(Peer):
     metric_options: ClassVar[str] = ""
 
     def setup(self, site: Site) -> list[list[str]]:
-        return self._static_routes(site)
+        return [*super().setup(site), *self._static_routes(site)]
 
     def commands(self, site: Site) -> list[list[str]]:
         config = [
@@ -221,13 +240,15 @@ def daemon_named(
     hello: float | None = None,
     prefixes: Prefixes | None = None,
     config: Mapping[str, Any] | None = None,
+    priority: bool = True,
 ) -> Daemon:
-    """A peer, or routerd with the learner of that name. `config` applies to routerd only.
+    """A peer, or routerd with the learner of that name.
 
+    `config` applies to routerd only, and `priority` for control packets to peers only.
     Give the topology if its links differ in rate, so that a peer's costs can follow them.
     """
     if name in PEERS:
-        return PEERS[name](topology, hello or DEFAULT_HELLO, prefixes)
+        return PEERS[name](topology, hello or DEFAULT_HELLO, prefixes, priority)
     if ":" not in name and name not in learners.names():
         raise InputError(f"unknown daemon {name!r}{suggest(name, [*learners.names(), *PEERS])}")
     timers = {"timers": {"hello": str(Duration(hello))}} if hello else {}

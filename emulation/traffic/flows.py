@@ -61,18 +61,20 @@ class Endpoints:
         self._version = version
         self._random = random.Random(seed)
 
-    def udp(self, router: str, port: int | None = None) -> socket.socket:
-        opened = self._bound(router, socket.SOCK_DGRAM, port)
+    def udp(self, router: str, port: int | None = None, any_address: bool = False) -> socket.socket:
+        opened = self._bound(router, socket.SOCK_DGRAM, port, any_address)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
         return opened
 
     def tcp(self, router: str) -> socket.socket:
-        return self._bound(router, socket.SOCK_STREAM, None)
+        return self._bound(router, socket.SOCK_STREAM)
 
-    def _bound(self, router: str, kind: socket.SocketKind, port: int | None) -> socket.socket:
+    def _bound(
+        self, router: str, kind: int, port: int | None = None, any_address: bool = False
+    ) -> socket.socket:
         family = socket.AF_INET if self._version == 4 else socket.AF_INET6
-        address = str(self._lab.address(router, version=self._version))
+        address = "" if any_address else self._lab.address(router, self._version)
         opened = self._lab.socket(router, family, kind)
         for _ in range(100 if port is None else 1):
             try:

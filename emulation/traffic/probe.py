@@ -1,9 +1,11 @@
 """Measuring outages with a stream of small numbered packets."""
 
 import contextlib
+import itertools
 import socket
 import struct
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -32,7 +34,10 @@ class Outage(msgspec.Struct, frozen=True):
 
 
 class Probe(Generator):
-    """Each of `flows` flows sends a packet every `interval`. One flow takes one path."""
+    """Each of `flows` flows sends a packet every `interval`. One flow takes one path.
+
+    The flows go to the destination's own address, or in turn to `addresses` that it also has.
+    """
 
     def __init__(
         self,
@@ -42,6 +47,7 @@ class Probe(Generator):
         *,
         interval: float = 0.001,
         flows: int = 1,
+        addresses: Sequence[str] = (),
         seed: int = 0,
         version: int = 4,
         duration: float = DEFAULT_DURATION,
@@ -52,9 +58,10 @@ class Probe(Generator):
         if not 1 <= flows <= MAX_FLOWS_PER_PAIR:
             raise InputError(f"a probe has 1 to {MAX_FLOWS_PER_PAIR} flows, got {flows}")
         endpoints = Endpoints(lab, version, seed)
-        super().__init__(_ProbeEngine(interval, flows), duration)
+        targets = itertools.cycle(addresses or [lab.address(destination, version)])
+        super().__init__(_ProbeEngine(interval, list(itertools.islice(targets, flows))), duration)
         try:
-            self._hand_over([(_SINK, endpoints.udp(destination))])
+            self._hand_over([(_SINK, endpoints.udp(destination, any_address=bool(addresses)))])
             self._hand_over((flow, endpoints.udp(source)) for flow in range(flows))
             self._start()
         except BaseException:
@@ -81,6 +88,7 @@ class Probe(Generator):
 class _Flow:
     """Packets wait in `pending` until they and all before them have arrived or been given up."""
 
+    address: str
     sequence: int = 0
     pending: deque[tuple[int, float]] = field(default_factory=deque)  # sequence, time sent
     arrived: set[int] = field(default_factory=set)
@@ -123,15 +131,15 @@ def _judge(losing: Outage | None, sent: float, arrived: bool, past: deque[Outage
 
 
 class _ProbeEngine(Engine):
-    def __init__(self, interval: float, flows: int) -> None:
+    def __init__(self, interval: float, addresses: list[str]) -> None:
         super().__init__()
         self._interval = interval
-        self._flows = [_Flow() for _ in range(flows)]
+        self._flows = [_Flow(address) for address in addresses]
         self._due = 0.0
 
     def start(self) -> float:
         self._sink: socket.socket = self.sockets[_SINK]
-        self._target = self._sink.getsockname()
+        self._port = self._sink.getsockname()[1]
         return super().start()
 
     def outages(self, start: float) -> list[Outage]:
@@ -149,8 +157,9 @@ class _ProbeEngine(Engine):
             for number, flow in enumerate(self._flows):
                 flow.sequence += 1
                 flow.pending.append((flow.sequence, now))
+                payload = _PAYLOAD.pack(number, flow.sequence)
                 with contextlib.suppress(OSError):  # no route
-                    self.sockets[number].sendto(_PAYLOAD.pack(number, flow.sequence), self._target)
+                    self.sockets[number].sendto(payload, (flow.address, self._port))
         return self._due - now
 
     def receive(self, now: float) -> None:

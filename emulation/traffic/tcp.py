@@ -23,7 +23,7 @@ _STEP = 0.02
 _OPENING = 1.0  # connections open over this long, or their first windows would swamp the queues
 _CHUNK = bytes(1 << 16)
 _DISCARD = bytearray(1 << 20)
-_PAYLOAD_SHARE = {4: 1448 / 1514, 6: 1428 / 1514}  # of a full frame; pacing counts only payload
+PAYLOAD_SHARE = {4: 1448 / 1514, 6: 1428 / 1514}  # of a full frame; pacing counts only payload
 _SO_MAX_PACING_RATE = 47
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
@@ -84,7 +84,7 @@ class TcpLoad(Generator):
         if paced:
             pairs = [pair for pair, count in counts.items() for _ in range(count)]
             draw.shuffle(pairs)
-            rates = {p: demands[p] / n * _PAYLOAD_SHARE[version] for p, n in counts.items()}
+            rates = {p: demands[p] / n * PAYLOAD_SHARE[version] for p, n in counts.items()}
         else:
             pairs, rates = draw.choices(list(demands), list(demands.values()), k=flows), {}
         super().__init__(_TcpEngine([destination for _, destination in pairs]), duration)

@@ -1,0 +1,78 @@
+"""The experiments and the figures that each gives, in the order in which they run in a lab."""
+
+from typing import NamedTuple
+
+_SCALES = {"%": 100, "ms": 1e3, "s": 1, "kbit/s": 1e-3, "Mbit/s": 1e-6, "MB": 1e-6, "": 1}
+
+
+class Figure(NamedTuple):
+    """Results hold it in base units: ratios, seconds, bit/s and bytes."""
+
+    label: str
+    unit: str
+    decimals: int
+
+    def number(self, value: float) -> str:
+        return f"{round(value * _SCALES[self.unit], self.decimals) + 0.0:.{self.decimals}f}"
+
+    def text(self, value: float) -> str:
+        return f"{self.number(value)}{'' if self.unit in ('%', '') else ' '}{self.unit}"
+
+
+class Experiment(NamedTuple):
+    title: str
+    figures: tuple[str, ...]
+
+
+FIGURES = {
+    "cpu": Figure("CPU per router", "%", 2),
+    "pss": Figure("PSS per router", "MB", 1),
+    "rss": Figure("RSS per router", "MB", 1),
+    "control": Figure("control per link", "kbit/s", 1),
+    "control_peak": Figure("control, worst link", "%", 2),
+    "writes": Figure("kernel writes/s per router", "", 2),
+    "outage": Figure("median outage", "ms", 0),
+    "outage_least": Figure("shortest", "ms", 0),
+    "outage_most": Figure("longest", "ms", 0),
+    "loss": Figure("loss", "%", 2),
+    "settled": Figure("within 1% after", "s", 0),
+    "delay": Figure("mean delay", "ms", 0),
+    "stretch": Figure("path over shortest", "%", 1),
+    "busiest": Figure("busiest link", "%", 0),
+    "swing": Figure("its swing", "%", 0),
+    "swing_most": Figure("widest swing", "%", 0),
+    "highest": Figure("highest load", "%", 0),
+    "returned": Figure("within 5% after", "s", 0),
+    "goodput": Figure("goodput", "Mbit/s", 1),
+    "carried": Figure("of the demand", "%", 1),
+    "retransmitted": Figure("retransmitted", "%", 2),
+    "reordered": Figure("reordered", "%", 3),
+    "start": Figure("all pairs deliver after", "s", 2),
+    "reroute_few": Figure("outage with 10", "ms", 0),
+    "reroute_many": Figure("with 10,000", "ms", 0),
+}
+
+_COST = ("cpu", "pss", "control", "control_peak", "writes")
+_OUTAGE = ("outage", "outage_least", "outage_most")
+_STEADY = ("loss", "settled", "delay", "stretch", "busiest", "swing", "swing_most")
+_TCP = ("retransmitted", "reordered")
+
+EXPERIMENTS = {
+    "idle": Experiment("Cost when idle", ("cpu", "pss", "rss", "control", "control_peak")),
+    "carrier": Experiment("Outage when a link loses carrier", _OUTAGE),
+    "silent": Experiment("Outage when a link silently loses everything", _OUTAGE),
+    "load": Experiment("Steady load", (*_STEADY, *_COST)),
+    "highest": Experiment("Highest load with at most 1% loss", ("highest",)),
+    "change": Experiment("A new demand matrix, at 85% of its optimum", ("loss", "settled")),
+    "failure": Experiment("A link fails, at 85% of the new optimum", ("loss", "settled")),
+    "return": Experiment("The load falls to 10%", ("stretch", "returned", "loss")),
+    "tcp": Experiment("TCP that follows the demand matrix", ("goodput", "carried", *_TCP)),
+    "bulk": Experiment("TCP that takes all it can", ("goodput", *_TCP)),
+    "start": Experiment("Cold start, one router after another", ("start",)),
+    "start-all": Experiment("Cold start, all routers at once (bound by CPU)", ("start",)),
+    "prefixes": Experiment("Reroute of 10 and 10,000 prefixes", ("reroute_few", "reroute_many")),
+}
+
+
+def describe(figures: dict[str, float]) -> str:
+    return ", ".join(f"{FIGURES[k].label} {FIGURES[k].text(v)}" for k, v in figures.items())

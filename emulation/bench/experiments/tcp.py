@@ -1,0 +1,48 @@
+"""Experiments with real TCP, on the whole network and its own demand matrix."""
+
+from emulation.bench.trial import Figures, Trial
+from emulation.topology import Demands
+from emulation.topology.demands import matrix
+from emulation.traffic import TcpLoad
+from emulation.traffic.tcp import PAYLOAD_SHARE
+
+_PACED_FLOWS = 1000
+_BULK_FLOWS_PER_LINK = 4
+_TCP_SETTLE = 8.0  # slow start and its losses take this long under any routing
+
+
+def paced(trial: Trial) -> Figures:
+    demands = _begin(trial)
+    figures = _run(trial, demands, min(_PACED_FLOWS, trial.settings.flows), paced=True)
+    return figures | {"carried": figures["goodput"] / PAYLOAD_SHARE[4] / sum(demands.values())}
+
+
+def bulk(trial: Trial) -> Figures:
+    demands = _begin(trial)
+    return _run(trial, demands, _BULK_FLOWS_PER_LINK * len(trial.topology.links), paced=False)
+
+
+def _begin(trial: Trial) -> Demands:
+    trial.stop_load()
+    if trial.failed_link is not None:
+        link = trial.job.topology.links[trial.failed_link]
+        trial.lab.link_up(link.a, link.b)
+        trial.failed_link = None
+        trial.sleep(_TCP_SETTLE)
+    trial.demands = matrix(trial.topology)
+    return trial.share_of_optimum(trial.settings.load)
+
+
+def _run(trial: Trial, demands: Demands, flows: int, paced: bool) -> Figures:
+    with TcpLoad(trial.lab, demands, flows=flows, paced=paced, seed=trial.job.seed) as load:
+        trial.sleep(max(trial.settle, min(_TCP_SETTLE, trial.settings.settle)))
+        with trial.measuring():
+            before = load.totals()
+            trial.sleep(trial.settings.window)
+            totals = load.totals().since(before)
+    segments = max(totals.segments, 1)
+    return {
+        "goodput": totals.goodput,
+        "retransmitted": totals.retransmitted / segments,
+        "reordered": totals.reordered / segments,
+    }

@@ -1,0 +1,140 @@
+"""Experiments under UDP load. A load is a share of the optimum for the present network."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from emulation.bench import networks
+from emulation.bench.meters import CostMeter, LinkMeter
+from emulation.bench.results import Points
+from emulation.bench.trial import Figures, Trial
+from emulation.topology import Demands
+from emulation.topology.demands import matrix
+from emulation.traffic import Totals, UdpLoad
+
+MAX_LOSS = 0.01
+MAX_STRETCH = 0.05
+_AFTER_A_CHANGE = 0.85
+_LIGHT = 0.1
+_STEPS = 50  # `highest` finds a multiple of 2%
+_POLLS_PER_SECOND = 4
+
+
+def steady(trial: Trial) -> Figures:
+    load = trial.offer(trial.share_of_optimum(trial.settings.load))
+    began = load.now()
+    trial.sleep(trial.settle)
+    with ExitStack() as cleanup, trial.measuring():
+        cost, links = CostMeter(trial.lab, cleanup), LinkMeter(trial.lab)
+        start, before = load.now(), load.pairs()
+        for second in range(math.ceil(trial.settings.window)):
+            for poll in range(1, _POLLS_PER_SECOND + 1):
+                cost.poll()
+                trial.sleep(start + second + poll / _POLLS_PER_SECOND - load.now())
+            links.sample()
+        end, shortest = load.now(), _shortest_hops(trial, load, before)
+        figures = links.figures() | cost.figures()
+    totals = load.settled(start, end)
+    trial.check_generator(totals)
+    trial.loss_by_load[trial.settings.load] = totals.loss
+    if shortest:
+        figures |= {"delay": totals.mean_delay, "stretch": totals.mean_hops / shortest - 1}
+    return _loss_figures(trial, load, began, totals) | figures
+
+
+def highest(trial: Trial) -> Figures:
+    """Bisect. Each load follows the last, so it gets half the usual time."""
+    losses = trial.loss_by_load
+    while True:
+        failed = [share for share, loss in losses.items() if loss > MAX_LOSS]
+        high = min(failed, default=1 + 1 / _STEPS)
+        low = max((share for share in losses if share < high), default=0.0)
+        untried = [step / _STEPS for step in range(1, _STEPS + 1) if low < step / _STEPS < high]
+        if not untried:
+            trial.series["loss by load"] = sorted(losses.items())
+            return {"highest": low}
+        share = untried[len(untried) // 2]
+        settle = trial.settle / 2 if losses else trial.settle
+        load = trial.offer(trial.share_of_optimum(share))
+        trial.sleep(settle)
+        losses[share] = _measure(trial, load).loss
+
+
+def change(trial: Trial) -> Figures:
+    _be_loaded(trial)
+    # Far from any seed that a user would give `--demands gravity`, so that the matrix is new.
+    trial.demands = matrix(trial.job.topology, "gravity", seed=1_000_000 + trial.job.seed)
+    return _recover(trial, trial.share_of_optimum(_AFTER_A_CHANGE))
+
+
+def failure(trial: Trial) -> Figures:
+    index = networks.most_wanted_link(trial.topology, trial.share_of_optimum(1.0))
+    link = trial.topology.links[index]
+    _be_loaded(trial)
+    trial.failed_link = index
+    demands = trial.share_of_optimum(_AFTER_A_CHANGE)
+    return _recover(trial, demands, lambda: trial.lab.link_down(link.a, link.b, link=index))
+
+
+def light(trial: Trial) -> Figures:
+    _be_loaded(trial)
+    load = trial.offer(trial.share_of_optimum(_LIGHT))
+    began = load.now()
+    trial.sleep(trial.settle)
+    before = load.pairs()
+    totals = _measure(trial, load)
+    if not (shortest := _shortest_hops(trial, load, before)):
+        return {"loss": totals.loss}
+    # One second holds too few packets at this load for their mix of pairs to be typical.
+    parts = load.series(began, totals.end, step=2.0)
+    stretch = [(part.start - parts[0].start, part.mean_hops / shortest - 1) for part in parts]
+    trial.series["stretch by time"] = stretch
+    figures = {"stretch": totals.mean_hops / shortest - 1, "loss": totals.loss}
+    return figures | _time_to_stay_below("returned", stretch, MAX_STRETCH)
+
+
+def _be_loaded(trial: Trial) -> None:
+    if trial.udp is None:
+        trial.offer(trial.share_of_optimum(trial.settings.load))
+        trial.sleep(trial.settle)
+
+
+def _recover(trial: Trial, demands: Demands, fault: Callable[[], None] = lambda: None) -> Figures:
+    load = trial.offer(demands)
+    fault()
+    began = load.now()
+    trial.sleep(trial.settle)
+    return _loss_figures(trial, load, began, _measure(trial, load))
+
+
+def _measure(trial: Trial, load: UdpLoad) -> Totals:
+    with trial.measuring():
+        totals = load.measure(trial.settings.window / 2)
+    trial.check_generator(totals)
+    return totals
+
+
+def _loss_figures(trial: Trial, load: UdpLoad, began: float, totals: Totals) -> Figures:
+    seconds = load.series(began, totals.end)
+    losses = [(float(second), part.loss) for second, part in enumerate(seconds)]
+    trial.series["loss by time"] = losses
+    return {"loss": totals.loss} | _time_to_stay_below("settled", losses, MAX_LOSS)
+
+
+def _time_to_stay_below(name: str, points: Points, limit: float) -> Figures:
+    """No figure if the last point is still above."""
+    figure: Figures = {}
+    for time, value in reversed(points):
+        if value > limit:
+            break
+        figure = {name: time}
+    return figure
+
+
+def _shortest_hops(
+    trial: Trial, load: UdpLoad, before: dict[tuple[str, str], tuple[int, int]]
+) -> float:
+    """The mean path that the packets delivered since `before` would have had on shortest paths."""
+    counts = {pair: n - before.get(pair, (0, 0))[1] for pair, (_, n) in load.pairs().items()}
+    hops = networks.hop_counts(trial.topology)
+    return sum(n * hops[a][b] for (a, b), n in counts.items()) / max(sum(counts.values()), 1)

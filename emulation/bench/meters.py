@@ -1,0 +1,157 @@
+"""What a daemon costs and how steady the links are, as the kernel sees it."""
+
+import ctypes
+import re
+import socket
+import statistics
+import struct
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+from emulation.errors import LabError
+from emulation.lab import Lab
+from emulation.traffic.udp import FRAME_BYTES
+
+_BUFFER_BYTES = 4 << 20
+_ETH_P_ALL, _SOL_PACKET, _PACKET_STATISTICS, _PACKET_IGNORE_OUTGOING = 3, 263, 6, 23
+_SO_ATTACH_FILTER = 26
+_ALL_BUT_THE_LOAD = (  # classic BPF: code, jump if true, jump if false, constant
+    (0x80, 0, 0, 0),  # the frame's length
+    (0x15, 0, 5, FRAME_BYTES),
+    (0x28, 0, 0, 12),  # its EtherType
+    (0x15, 0, 3, 0x0800),
+    (0x30, 0, 0, 23),  # its IP protocol
+    (0x15, 0, 1, socket.IPPROTO_UDP),
+    (0x06, 0, 0, 0),  # ignore
+    (0x06, 0, 0, 0xFFFF),  # accept
+)
+_NETLINK_HEADER = struct.Struct("IHHII")
+_ROUTE_GROUPS = 1 << 6 | 1 << 10 | 1 << 31  # IPv4 routes, IPv6 routes, nexthops
+_ROUTE_CHANGES = {24, 25, 104, 105}  # new and deleted routes and nexthops
+
+
+class CostMeter:
+    """CPU, memory, control traffic and kernel writes. Call `poll` a few times a second."""
+
+    def __init__(self, lab: Lab, cleanup: ExitStack) -> None:
+        self._lab = lab
+        self._pids = [pid for router in lab.routers for pid in lab.pids(router)]
+        self._taps = {router: cleanup.enter_context(_tap(lab, router)) for router in lab.routers}
+        self._monitors = [cleanup.enter_context(_monitor(lab, router)) for router in lab.routers]
+        self._control_bytes: Counter[tuple[str, str]] = Counter()
+        self._writes = 0
+        self.poll()
+        self._control_bytes.clear()
+        self._writes = 0
+        self._began = time.monotonic()
+        self._cpu = self._cpu_seconds()
+
+    def poll(self) -> None:
+        for router, tap in self._taps.items():
+            for frame, sender in _waiting(tap):
+                self._control_bytes[router, sender[0]] += len(frame)
+        for monitor in self._monitors:
+            self._writes += len(
+                {request for data, _ in _waiting(monitor) for request in _asked(data)}
+            )
+
+    def figures(self) -> dict[str, float]:
+        self.poll()
+        seconds, lab = time.monotonic() - self._began, self._lab
+        cpu = self._cpu_seconds() - self._cpu
+        if any(
+            tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)[4:] != bytes(4)
+            for tap in self._taps.values()
+        ):
+            raise LabError("control packets came faster than they could be counted")
+        control = [
+            (self._control_bytes[router, name] * 8 / seconds, lab.topology.links[link].rate)
+            for router in lab.routers
+            for name, _, link in lab.interfaces(router)
+        ]
+        memory = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in self._pids)
+        return {
+            "cpu": cpu / seconds / len(lab.routers),
+            "pss": _sum_of("Pss", memory) / len(lab.routers),
+            "rss": _sum_of("Rss", memory) / len(lab.routers),
+            "control": statistics.fmean(used for used, _ in control),
+            "control_peak": max(used / rate for used, rate in control),
+            "writes": self._writes / seconds / len(lab.routers),
+        }
+
+    def _cpu_seconds(self) -> float:
+        # A process's CPU clock, as clock_getcpuclockid(3) gives it, is exact and covers threads.
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self._pids)
+
+
+class LinkMeter:
+    """The load offered to each direction of each link, between calls of `sample`.
+
+    Drops count as load, or a link that swings between 100 and 200% would look steady.
+    """
+
+    def __init__(self, lab: Lab) -> None:
+        self._lab = lab
+        self._rates = [link.rate for link in lab.topology.links for _ in range(2)]
+        self._loads: list[list[float]] = [[] for _ in self._rates]
+        self._last = self._read()
+
+    def sample(self) -> None:
+        (then, before), (now, after) = self._last, self._read()
+        self._last = now, after
+        for loads, rate, old, new in zip(self._loads, self._rates, before, after, strict=True):
+            loads.append((new - old) * 8 / (now - then) / rate)
+
+    def figures(self) -> dict[str, float]:
+        busiest = max(self._loads, key=sum)
+        return {
+            "busiest": statistics.fmean(busiest),
+            "swing": max(busiest) - min(busiest),
+            "swing_most": max(max(loads) - min(loads) for loads in self._loads),
+        }
+
+    def _read(self) -> tuple[float, list[int]]:
+        began = time.monotonic()
+        ends = [end for link in self._lab.link_counters() for end in link]
+        offered = [end.bytes + (end.drops + end.backlog) * FRAME_BYTES for end in ends]
+        return (began + time.monotonic()) / 2, offered
+
+
+def _tap(lab: Lab, router: str) -> socket.socket:
+    """Every frame that reaches the router, but for those of the UDP load."""
+    tap = lab.socket(router, socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL))
+    tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+    tap.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
+    code = b"".join(struct.pack("HBBI", *step) for step in _ALL_BUT_THE_LOAD)
+    program = ctypes.create_string_buffer(code)
+    pointer = struct.pack("HP", len(_ALL_BUT_THE_LOAD), ctypes.addressof(program))
+    tap.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, pointer)
+    return tap
+
+
+def _monitor(lab: Lab, router: str) -> socket.socket:
+    monitor = lab.socket(router, socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    monitor.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+    monitor.bind((0, _ROUTE_GROUPS))
+    return monitor
+
+
+def _waiting(source: socket.socket) -> Iterator[tuple[bytes, tuple[str, ...]]]:
+    while True:
+        try:
+            yield source.recvfrom(1 << 14, socket.MSG_DONTWAIT)
+        except BlockingIOError:
+            return
+
+
+def _asked(notification: bytes) -> list[tuple[int, int]]:
+    """The request behind a change of routing. One request may cause many notifications."""
+    _, kind, _, sequence, sender = _NETLINK_HEADER.unpack_from(notification)
+    return [(sender, sequence)] if kind in _ROUTE_CHANGES and sender else []
+
+
+def _sum_of(field: str, smaps: str) -> int:
+    return 1024 * sum(map(int, re.findall(rf"^{field}: +(\d+) kB", smaps, re.MULTILINE)))

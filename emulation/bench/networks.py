@@ -1,0 +1,51 @@
+"""Questions about a topology that the experiments ask."""
+
+import random
+from collections import Counter
+from dataclasses import replace
+from itertools import pairwise
+
+import networkx
+
+from emulation.errors import LabError
+from emulation.topology import Demands, Topology
+from emulation.topology.graph import components, to_graph
+
+
+def without(topology: Topology, link: int) -> Topology:
+    return replace(topology, links=topology.links[:link] + topology.links[link + 1 :])
+
+
+def spare_links(topology: Topology) -> list[int]:
+    """The links that can fail without splitting the network."""
+    parts = len(components(topology))
+    links = range(len(topology.links))
+    spare = [link for link in links if len(components(without(topology, link))) == parts]
+    if not spare:
+        raise LabError("the network has no link that it could lose")
+    return spare
+
+
+def hop_counts(topology: Topology) -> dict[str, dict[str, int]]:
+    return dict(networkx.all_pairs_shortest_path_length(to_graph(topology)))
+
+
+def most_wanted_link(topology: Topology, demands: Demands) -> int:
+    """The spare link with the most demand on it, if each pair takes one shortest path."""
+    paths = dict(networkx.all_pairs_shortest_path(to_graph(topology)))
+    wanted: Counter[frozenset[str]] = Counter()
+    for (source, destination), rate in demands.items():
+        for hop in pairwise(paths[source][destination]):
+            wanted[frozenset(hop)] += round(rate)
+    ends = [frozenset((link.a, link.b)) for link in topology.links]
+    return max(spare_links(topology), key=lambda link: wanted[ends[link]])
+
+
+def unequal(topology: Topology) -> Topology:
+    """Halve, keep or double each link's rate and give it 1 to 10 ms, the same way every time."""
+    draw = random.Random(0)
+    links = tuple(
+        replace(link, rate=link.rate * draw.choice((0.5, 1, 2)), delay=draw.randint(1, 10) / 1000)
+        for link in topology.links
+    )
+    return replace(topology, links=links)

@@ -1,0 +1,136 @@
+"""From the command line to a list of jobs. Everything is checked before the first lab starts."""
+
+import argparse
+import re
+import sys
+import tomllib
+from collections.abc import Sequence
+from typing import Any
+
+from emulation.bench import networks, results
+from emulation.bench.catalogue import EXPERIMENTS
+from emulation.bench.peers import PEERS
+from emulation.bench.trial import Job, Settings
+from emulation.errors import InputError
+from emulation.lab.daemons import merged
+from emulation.topology import Topology, options
+from emulation.topology.demands import matrix
+from emulation.topology.optimum import optimum
+from protocol import learners
+from protocol.units import Duration
+from routerd.files import suggest
+
+REFERENCE = (
+    "irregular-grid",
+    *(f"sndlib/{name}" for name in ("abilene", "nobel-us", "janos-us", "germany50")),
+)
+_DEFAULT_NETWORK = "sndlib/nobel-us"
+_DEFAULT_PEERS = ("frr", "babeld")
+_DEFAULT_EXPERIMENTS = ("idle", "carrier", "load")
+_TOPOLOGY_FLAGS = ("rate", "fastest", "delay", "queue", "demands")
+
+
+def experiments(args: argparse.Namespace) -> list[str]:
+    names = _expand(args.experiment, {"all": list(EXPERIMENTS)}) or list(_DEFAULT_EXPERIMENTS)
+    for name in names:
+        if name not in EXPERIMENTS:
+            raise InputError(f"unknown experiment {name!r}{suggest(name, list(EXPERIMENTS))}")
+    return names
+
+
+def jobs(args: argparse.Namespace) -> list[Job]:
+    settings, daemons = _settings(args), _daemons(args)
+    specs = [
+        one for spec in args.topology for one in (REFERENCE if spec == "reference" else [spec])
+    ]
+    topologies: dict[str, Topology] = {}
+    for spec in dict.fromkeys(specs or [_DEFAULT_NETWORK]):
+        name, topology = _network(args, spec)
+        if topologies.setdefault(name, topology) != topology:
+            raise InputError(f"two different networks are named {name!r}; rename one of the files")
+    planned = [
+        Job(name, topology, daemon, seed, settings)
+        for seed in range(args.first_seed, args.first_seed + args.seeds)
+        for name, topology in topologies.items()
+        for daemon in daemons
+    ]
+    for job in planned[: len(daemons)]:
+        job.make_daemon()
+    return [job for job in planned if not (args.resume and _is_done(job, args))]
+
+
+def _is_done(job: Job, args: argparse.Namespace) -> bool:
+    paths = [job.case(experiment).path(args.out) for experiment in experiments(args)]
+    return all(path.exists() and not results.read(path).withheld for path in paths)
+
+
+def _network(args: argparse.Namespace, spec: str) -> tuple[str, Topology]:
+    topology = options.from_arguments(args, spec)
+    flags = [f"{flag} {getattr(args, flag)}" for flag in _TOPOLOGY_FLAGS if getattr(args, flag)]
+    if args.unequal:
+        topology = networks.unequal(topology)
+        flags.append("unequal")
+    if not topology.links:
+        raise InputError(f"{topology.name} has no links to measure")
+    if not optimum(topology, matrix(topology)):
+        raise InputError(f"{topology.name} has demands between routers that no path joins")
+    return ", ".join([topology.name.removeprefix("sndlib/"), *flags]), topology
+
+
+def _daemons(args: argparse.Namespace) -> list[str]:
+    groups = {"peers": list(PEERS), "learners": list(learners.BUILT_IN)}
+    if names := _expand(args.daemon, groups):
+        return names
+    installed = [name for name in _DEFAULT_PEERS if PEERS[name].locate()]
+    for name in sorted(set(_DEFAULT_PEERS) - set(installed)):
+        print(f"{name} is not installed, and is left out", file=sys.stderr)
+    return [learners.DEFAULT, *(installed or ["shortest-path"])]
+
+
+def _expand(given: Sequence[str] | None, groups: dict[str, list[str]]) -> list[str]:
+    words = [word.strip() for text in given or () for word in text.split(",")]
+    return list(dict.fromkeys(name for word in words for name in groups.get(word, [word])))
+
+
+def _settings(args: argparse.Namespace) -> Settings:
+    load = re.fullmatch(r"([0-9]{1,3})%", args.load)
+    if not load or not 1 <= int(load[1]) <= 200:
+        raise InputError(f"--load: expected 1% to 200% of the optimum, got {args.load!r}")
+    config: dict[str, Any] = {}
+    for assignment in args.set:
+        config = merged(config, _nested(assignment))
+    return Settings(
+        load=int(load[1]) / 100,
+        settle=_duration("--settle", args.settle, 0, 120),
+        window=_duration("--window", args.window, 1, 120),
+        cuts=args.cuts,
+        flows=args.flows,
+        hello=_duration("--hello", args.hello, 0.01, 10) if args.hello else None,
+        config=config,
+        shared_queue=args.shared_queue,
+        config_label=" ".join(sorted(args.set)),
+    )
+
+
+def _duration(flag: str, text: str, least: float, most: float) -> float:
+    try:
+        seconds = Duration.parse(text)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
+    if not least <= seconds <= most:
+        raise InputError(f"{flag}: expected {least:g}s to {most:g}s, got {text!r}")
+    return float(seconds)
+
+
+def _nested(assignment: str) -> dict[str, Any]:
+    """`a.b=1` as `{"a": {"b": 1}}`. A value that is not TOML is text, so `50ms` needs no quotes."""
+    key, _, text = assignment.partition("=")
+    if not (text and re.fullmatch(r"[\w-]+(\.[\w-]+)*", key)):
+        raise InputError(f"--set: expected KEY=VALUE, such as loop_guard=false, got {assignment!r}")
+    try:
+        value: Any = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text
+    for part in reversed(key.split(".")):
+        value = {part: value}
+    return dict(value)

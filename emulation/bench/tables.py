@@ -1,0 +1,153 @@
+"""Markdown tables from a folder's results."""
+
+import re
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from emulation.bench.catalogue import EXPERIMENTS, FIGURES
+from emulation.bench.peers import PEERS
+from emulation.bench.results import Result
+from protocol import learners
+
+WITHHELD = "no figure"
+_NEVER = {"settled", "returned"}  # a run that lacks one of these did not get there
+
+_HEADLINES = {
+    "Loss under load": ("load", "loss"),
+    "Highest load with at most 1% loss": ("highest", "highest"),
+    "Loss after the demands change": ("change", "loss"),
+    "Loss after a link fails": ("failure", "loss"),
+    "Path over shortest at 10% load": ("return", "stretch"),
+    "TCP goodput": ("tcp", "goodput"),
+    "Bulk TCP goodput": ("bulk", "goodput"),
+    "Outage, carrier lost": ("carrier", "outage"),
+    "Outage, silent loss": ("silent", "outage"),
+    "Cold start": ("start", "start"),
+    "Idle CPU per router": ("idle", "cpu"),
+    "PSS per router": ("idle", "pss"),
+    "Idle control traffic per link": ("idle", "control"),
+}
+_LEARNER_COLUMNS = {
+    "loss": ("load", "loss"),
+    "mean delay": ("load", "delay"),
+    "widest swing": ("load", "swing_most"),
+    "control, worst link": ("load", "control_peak"),
+    "CPU per router": ("load", "cpu"),
+    "loss after a failure": ("failure", "loss"),
+    "path over shortest at 10%": ("return", "stretch"),
+}
+
+
+class Grid:
+    """Results by experiment, network and daemon; each cell holds one for every seed."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self.results = results
+        sizes = {result.case.network: result.routers for result in results}
+        self.networks = sorted(sizes, key=lambda network: (sizes[network], network))
+        self.daemons = sorted({result.case.daemon for result in results}, key=_daemon_order)
+        self._cells: dict[tuple[str, str, str], list[Result]] = defaultdict(list)
+        for result in results:
+            case = result.case
+            self._cells[case.experiment, case.network, case.daemon].append(result)
+
+    def runs(self, experiment: str, network: str, daemon: str) -> list[Result]:
+        return self._cells.get((experiment, network, daemon), [])
+
+    def main_daemons(self) -> list[str]:
+        """The default learner and the peers; all daemons if that still makes a readable table."""
+        main = [name for name in self.daemons if name == learners.DEFAULT or name in PEERS]
+        return self.daemons if len(self.daemons) <= 6 or not main else main
+
+    def cell(
+        self, experiment: str, figure: str, network: str, daemon: str, spread: bool = False
+    ) -> str:
+        """The mean over the seeds, and with `spread` their range."""
+        runs = self.runs(experiment, network, daemon)
+        trusted = [run for run in runs if not run.withheld]
+        values = [run.figures[figure] for run in trusted if figure in run.figures]
+        if not trusted:
+            return WITHHELD if runs else ""
+        if figure in _NEVER and len(values) < len(trusted):
+            return "never" if not values else f"in {len(values)} of {len(trusted)} runs"
+        if not values:
+            return ""
+        kind = FIGURES[figure]
+        mean, low, high = kind.text(statistics.fmean(values)), min(values), max(values)
+        if spread and kind.number(low) != kind.number(high):
+            return f"{mean} ({kind.number(low)} to {kind.number(high)})"
+        return mean
+
+
+def summary(grid: Grid) -> str:
+    daemons, rows = grid.main_daemons(), []
+    for title, (experiment, figure) in _HEADLINES.items():
+        for network in grid.networks:
+            cells = [grid.cell(experiment, figure, network, daemon) for daemon in daemons]
+            if any(cells):
+                rows.append([title, network, *cells])
+                title = ""
+    return _table(["", "network", *daemons], rows)
+
+
+def all_learners(grid: Grid) -> dict[str, str]:
+    """A table for each network on which daemons ran that the summary has no room for."""
+    tables = {}
+    for network in grid.networks:
+        ran = [daemon for daemon in grid.daemons if grid.runs("load", network, daemon)]
+        if set(ran) - set(grid.main_daemons()):
+            rows = [
+                [
+                    daemon,
+                    *(grid.cell(*column, network, daemon) for column in _LEARNER_COLUMNS.values()),
+                ]
+                for daemon in ran
+            ]
+            tables[network] = _table(["daemon", *_LEARNER_COLUMNS], rows)
+    return tables
+
+
+def details(grid: Grid, experiment: str) -> str:
+    figures, rows = EXPERIMENTS[experiment].figures, []
+    for network in grid.networks:
+        for daemon in grid.daemons:
+            if runs := grid.runs(experiment, network, daemon):
+                first = grid.cell(experiment, figures[0], network, daemon, spread=True)
+                others = [grid.cell(experiment, name, network, daemon) for name in figures[1:]]
+                others = ["" if cell == WITHHELD else cell for cell in others]
+                expiries = sum(run.ttl_expiries for run in runs)
+                seeds = sum(not run.withheld for run in runs)
+                rows.append([network, daemon, first, *others, str(expiries), str(seeds)])
+    labels = [FIGURES[name].label for name in figures]
+    return _table(["network", "daemon", *labels, "TTL expiries", "runs"], rows)
+
+
+def withheld(grid: Grid) -> str:
+    rows = [
+        [run.case.experiment, run.case.network, run.case.daemon, str(run.case.seed), run.withheld]
+        for run in grid.results
+        if run.withheld
+    ]
+    return _table(["experiment", "network", "daemon", "seed", "reason"], rows)
+
+
+def escape(text: str) -> str:
+    return re.sub(r"([\\|<>\[\]*`&])", r"\\\1", " ".join(text.split()))
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Empty if there are no rows. Columns without any entry are left out."""
+    kept = [column for column in range(len(header)) if any(row[column] for row in rows)]
+
+    def line(cells: Iterable[str]) -> str:
+        return f"| {' | '.join(cells)} |"
+
+    head, *body = (line(escape(row[column]) for column in kept) for row in (header, *rows))
+    return "\n".join([head, line("---" for _ in kept), *body]) if rows else ""
+
+
+def _daemon_order(name: str) -> tuple[int, str]:
+    order = [learners.DEFAULT, *PEERS, *learners.BUILT_IN]
+    base = name.partition(" ")[0]
+    return (order.index(base) if base in order else len(order), name)

@@ -1,0 +1,161 @@
+"""`routerlab bench`: routerd beside FRR, BIRD and babeld, on real kernels."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from emulation.bench.catalogue import EXPERIMENTS, describe
+from emulation.errors import InputError
+from emulation.topology import options
+
+if TYPE_CHECKING:
+    from emulation.bench.results import Result
+
+
+def register(subparsers: Any) -> None:
+    listing = "\n".join(f"  {name:<11}{each.title}" for name, each in EXPERIMENTS.items())
+    parser = subparsers.add_parser(
+        "bench",
+        help="measure routerd beside FRR, BIRD and babeld",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        description="Run routing daemons under the same traffic and faults, and count packets.\n"
+        "Results gather in a folder, with report.md and plots. Exit 1 means that some\n"
+        "run gave no figure. With no arguments this takes about three minutes.",
+        epilog=f"experiments, in the order in which they run:\n{listing}",
+    )
+    add = parser.add_argument
+    add(
+        "topology",
+        nargs="*",
+        metavar="TOPOLOGY",
+        help=f"{options.TOPOLOGY_HELP}; or 'reference' for the five networks of the docs "
+        "(default: sndlib/nobel-us)",
+    )
+    add(
+        "-d",
+        "--daemon",
+        "--algorithm",
+        action="append",
+        metavar="NAME,...",
+        help="learners, module:Class, frr, bird, babeld, babeld-rtt, or the groups 'learners' and "
+        "'peers' (default: adaptive,frr,babeld)",
+    )
+    add(
+        "-e",
+        "--experiment",
+        action="append",
+        metavar="NAME,...",
+        help="from the list below, or 'all' (default: idle,carrier,load)",
+    )
+    add(
+        "--out",
+        type=Path,
+        default=Path("results/bench"),
+        metavar="DIR",
+        help="(default: %(default)s)",
+    )
+    add("--report", action="store_true", help="run nothing; rebuild the report from the folder")
+    add("--resume", action="store_true", help="skip what already has figures in the folder")
+    add("--seeds", type=_number(1, 100), default=1, metavar="N", help="repeats (default: 1)")
+    add("--first-seed", type=_number(0, 999_999), default=1, metavar="N", help="(default: 1)")
+    add("--jobs", type=_number(1, 64), default=1, metavar="N", help="labs at a time (default: 1)")
+    add(
+        "--show-untrusted",
+        action="store_true",
+        help="print figures even if CPU ran out; they are never stored",
+    )
+
+    add = parser.add_argument_group("method").add_argument
+    add("--load", default="90%", metavar="SHARE", help="of the optimum (default: 90%%)")
+    add("--settle", default="20s", metavar="TIME", help="for a learner to adapt (default: 20s)")
+    add("--window", default="10s", metavar="TIME", help="to measure (default: 10s)")
+    add("--cuts", type=_number(1, 100), default=7, metavar="N", help="for an outage (default: 7)")
+    add(
+        "--flows",
+        type=_number(1, 50_000),
+        default=4000,
+        metavar="N",
+        help="UDP flows (default: 4000)",
+    )
+    add("--hello", metavar="TIME", help="slower timers for all daemons (default: 50ms)")
+    add("--shared-queue", action="store_true", help="no priority for the peers' control packets")
+    add("--unequal", action="store_true", help="vary the links' rates and delays")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="in routerd's config, such as learner.eta=0.3; repeatable",
+    )
+    options.add_flags(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from rich.console import Console
+    from rich.markdown import Markdown
+
+    from emulation.bench import report
+
+    complete = args.report or _measure(args)
+    summary = report.write(args.out)
+    console = Console()
+    if console.is_terminal:
+        console.print(Markdown(summary))
+    else:
+        print(summary)
+    print(f"All figures and plots: {args.out / 'report.md'}")
+    return 0 if complete else 1
+
+
+def _measure(args: argparse.Namespace) -> bool:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+
+    from emulation.bench import plan, results, runner
+
+    experiments, jobs = plan.experiments(args), plan.jobs(args)
+    results.read_all(args.out)  # a folder that cannot be reported on is refused before the work
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--out {args.out}: {error.strerror}") from None
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    columns = (SpinnerColumn(), "measuring", MofNCompleteColumn(), TimeElapsedColumn())
+    withheld = []
+    with Progress(
+        *columns,
+        console=console,
+        transient=True,
+        refresh_per_second=2,
+        disable=not console.is_terminal,
+    ) as progress:
+        task = progress.add_task("", total=len(jobs) * len(experiments))
+
+        def note(result: "Result", figures: dict[str, float]) -> None:
+            result.save(args.out)
+            withheld.append(result.withheld)
+            console.print(_line(result, figures if args.show_untrusted else result.figures))
+            progress.advance(task)
+
+        runner.run(jobs, experiments, args.jobs, note)
+    return not any(withheld)
+
+
+def _line(result: "Result", figures: dict[str, float]) -> str:
+    case, outcome = result.case, describe(figures)
+    if result.withheld:
+        outcome = f"no figure: {result.withheld}" + (f" (untrusted: {outcome})" if figures else "")
+    loops = f"; {result.ttl_expiries} TTL EXPIRIES" if result.ttl_expiries else ""
+    where = f"{case.network}, {case.daemon}, seed {case.seed}, {case.experiment}"
+    return f"{where}: {outcome}{loops} [machine {result.cpu_busy:.0%} busy]"
+
+
+def _number(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and least <= int(text[:20]) <= most):
+            raise argparse.ArgumentTypeError(f"expected {least} to {most}, got {text!r}")
+        return int(text)
+
+    return parse
