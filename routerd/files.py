@@ -111,7 +111,7 @@ def check_version(document: dict[str, Any], supported: int) -> None:
     """Call this before `convert`, which would stumble over a newer format's keys."""
     version = document.get("version", supported)
     if type(version) is not int or version < 1:
-        raise InputError(f"version: expected {supported}")
+        raise InputError(f"version: expected the number {supported}, without quotes")
     if version > supported:
         raise InputError(f"version {version} needs a newer routerd; this one reads {supported}")
 

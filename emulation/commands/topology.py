@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -97,7 +98,7 @@ def _convert(args: argparse.Namespace) -> None:
 
     text = native.write(options.from_arguments(args))
     if args.out is None:
-        print(text, end="")
+        sys.stdout.buffer.write(text.encode())  # TOML is UTF-8 in any locale
     elif args.out.exists():
         raise InputError(f"{args.out} exists; name a new file")
     else:

@@ -93,9 +93,11 @@ def _entries(table: Table, routers: _Routers, draft: Draft) -> Iterator[_Entry]:
             for target, size in zip(routers.names, row.cells, strict=True)
         )
     for place, row in enumerate(rows[:HEADER_WITHIN]):
-        if row.cell(0) not in routers and any(cell in routers for cell in row.cells[1:]):
+        named = [cell in routers for cell in row.cells]
+        sized = len(named) == 3 and row.cells[2][0].isdigit()
+        if not named[0] and any(named) and (not sized or not row.cells[0]):
             return _square(row, rows[place + 1 :])
-        if len(row.cells) > 1 and row.cells[0] in routers:
+        if sized or (len(named) > 1 and named[0]):
             return _untitled(rows[place:])
         if len(row.cells) > 1:
             draft.report("lines above the table were skipped", quote(" ".join(row.cells)))
@@ -114,7 +116,7 @@ def _listed(rows: list[Row], header: Header) -> Iterator[_Entry]:
     (size,) = sizes or others
     for row in rows[header.place + 1 :]:
         if len(row.cells) > len(titles.cells) or not row.cell(size):
-            raise InputError(f"line {row.line}: the cells do not match the header")
+            raise InputError(f"line {row.line}: expected a demand, and a cell for each title")
         if row.cells != titles.cells:
             yield row.line, row.cell(header.source), row.cell(header.target), row.cell(size)
 

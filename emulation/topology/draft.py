@@ -137,12 +137,12 @@ class Draft:
                     self.report("routers that only links mention were added", quote(key))
 
     def _names(self) -> dict[str, str]:
-        def from_id(key: str) -> str:
-            return safe_name(f"r{key}" if key.isdecimal() else key) or "r"
+        def from_id(key: str, place: int) -> str:
+            return safe_name(f"r{key}" if key.isdecimal() else key) or f"r{place}"
 
         wishes = {
-            key: node.name or safe_name(node.label) or from_id(key)
-            for key, node in self.nodes.items()
+            key: node.name or safe_name(node.label) or from_id(key, place)
+            for place, (key, node) in enumerate(self.nodes.items())
         }
         names = unique_names(wishes)
         labelled = any(node.label for node in self.nodes.values())

@@ -70,6 +70,8 @@ def read_file(path: Path, draft: Draft) -> str:
     except InputError:
         if (legacy := _decode_legacy(data, path)) is None:
             raise
+        if path.suffix.lower() == ".gml":
+            draft.report("the text is not UTF-8, and was read as ISO 8859-1")
         text = decode_text(legacy.encode(errors="replace"), path)
     if strays := text.count("\0"):
         draft.report(f"stray NUL bytes were skipped ({strays})")

@@ -76,6 +76,8 @@ def _read_demands(table: object, draft: Draft) -> None:
 def _key(value: object) -> str:
     if isinstance(value, dict):  # D3 replaces the ends of a link by the nodes themselves
         value = value.get("id", value.get("name"))
+    if isinstance(value, list):  # a tuple in networkx, as in its grids
+        return ",".join(map(_key, value))
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if value is None:

@@ -72,13 +72,15 @@ class Table:
         others = [cell for n, cell in enumerate(row.cells) if cell and n not in columns]
         if any(cell[0].isdigit() or cell[0] == "{" for cell in others):
             return True
-        if others:
-            return weak and any(len(above.cells) > 1 for above in self.rows[: header.place])
-        names = {fold(row.cells[column]) for column in columns}
-        rest = [other for other in self.rows if other is not row]
-        if any(fold(other.cell(column)) in names for other in rest for column in columns):
+        if weak and any(len(above.cells) >= len(row.cells) for above in self.rows[: header.place]):
             return True
-        return weak and (not rest or all(len(name) == 1 for name in names))
+        if others:
+            return False
+        names = {fold(row.cells[column]) for column in columns}
+        rest = {fold(r.cell(n)) for r in self.rows if r.cells != row.cells for n in columns}
+        if weak:  # node1 and node2 are routers if there is a node3
+            return not rest or not set(map(_series, names)).isdisjoint(map(_series, rest))
+        return not names.isdisjoint(rest)
 
     def settle_decimal_mark(self, cells: Iterable[str]) -> None:
         """Learn from these numbers whether a comma or a point marks the decimals."""
@@ -102,6 +104,11 @@ class Table:
         if re.fullmatch(r"[-+]?[0-9]{1,3}([^0-9][0-9]{3})+", whole):
             whole = re.sub(r"[^-+0-9]", "", whole)
         return whole + ("." if point else "") + fraction + match[2]
+
+
+def _series(name: str) -> str:
+    stem = name.rstrip("0123456789")
+    return stem + "0" if stem != name else name[:-1] + "a"
 
 
 def _evident_mark(digits: str) -> str | None:

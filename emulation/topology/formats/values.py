@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -44,11 +45,12 @@ def column(title: str) -> Column | None:
     """Understands `bw`, `capacity_mbps`, `Link speed (Gbit/s)`, `delayMs` and the like."""
     if title.lower() == "linkspeedraw":  # Topology Zoo
         return Column("rate", "bit")
-    words = re.findall(r"[^\s_()\[\]-]+", title[:100])
+    title = unicodedata.normalize("NFKC", title[:100])
+    words = re.findall(r"[^\s_()\[\]-]+", title)
+    stated = "(" in title or "[" in title
     text = "".join(word for word in words if word.lower() not in ("link", "in"))
     for name, field in _FIELDS.items():
         unit = text[len(name) :]
-        stated = bool(re.search(r"[(\[]", title))
         if text.lower().startswith(name) and (not unit or stated or unit.lower() in UNITS[field]):
             return Column(field, unit)
     return None
@@ -73,7 +75,7 @@ def quantity(value: object, where: Column, draft: Draft) -> float:
     digits, unit = split_unit(str(value))
     if not digits or float(digits) < 0:
         raise InputError(f"expected a {field}, got {quote(str(value))}")
-    unit = unit or where.unit
+    unit = unit or where.unit.strip()
     if not unit:
         unit = _ASSUMED_UNITS[field]
         if field in ("rate", "delay"):
