@@ -22,7 +22,7 @@ def entering(pid: int, user_namespace: bool, argv: Argv, cwd: object = None) -> 
     enter = ["nsenter", f"--target={pid}", *user, "--net", "--mount", "--pid", "--"]
     # Entering a mount namespace resets the current directory.
     resume = ["env", f"--chdir={os.path.abspath(str(cwd or '.'))}", f"PATH={system.search_path()}"]
-    return [*enter, *resume, *map(os.fspath, argv)]
+    return [*enter, *resume, *(os.fspath(word) for word in argv)]
 
 
 class RouterProcess(subprocess.Popen[Any]):

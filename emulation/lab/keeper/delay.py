@@ -1,10 +1,11 @@
 """Delay and loss for kernels without netem.
 
 The kernel stamps each arriving frame and copies it into a ring that we share with it. That ring
-is the delay line: one thread visits all rings and sends on the frames that are due. A frame costs
+is the delay line: one thread visits the rings and sends on the frames that are due. A frame costs
 one system call, and frames that fall due together share a wake-up.
 """
 
+import heapq
 import mmap
 import os
 import random
@@ -25,6 +26,7 @@ SLOT = 2048  # bytes of a ring for one frame and its header; longer frames are l
 MAX_SLOTS = 1 << 15
 _SMALL_FRAME_BITS = 8 * 60
 _STALL = 0.05  # how long the thread may be kept from running with no frame lost
+_REST = 0.0001  # left to other threads between visits, however much there is to do
 _BLOCK = 1 << 16
 
 _SOL_PACKET, _RX_RING, _STATISTICS, _VERSION, _IGNORE_OUTGOING = 263, 5, 6, 10, 23
@@ -91,7 +93,7 @@ class _Line:
 
     def overruns(self) -> int:
         _, drops = struct.unpack("II", self.source.getsockopt(_SOL_PACKET, _STATISTICS, 8))
-        self._overruns += drops  # reading resets the kernel's count
+        self._overruns += int(drops)  # reading resets the kernel's count
         return self._overruns
 
     def close(self) -> None:
@@ -105,6 +107,9 @@ class DelayLines:
     def __init__(self, seed: int) -> None:
         self._seed = seed
         self._lines: dict[Ports, _Line] = {}
+        self._visits: list[tuple[float, int, _Line]] = []  # a heap: when to look at each line
+        self._last_visit = 0.0
+        self._occupied: set[int] = set()  # the lines known to hold a frame
         self._lock = threading.Lock()
         self._arrivals = select.epoll()
         self._closed_overruns = 0
@@ -139,26 +144,39 @@ class DelayLines:
                         self._arrivals.register(fresh[ports].source, select.EPOLLIN)
                     elif impairment:
                         self._lines[ports].impairment = impairment
+                self._plan_visits()
             self._closed_overruns += sum(line.overruns() for line in retired)
             list(pool.map(_Line.close, retired))
 
     def _run(self) -> None:
         with suppress(PermissionError):  # a wire should not wait for the routers' daemons
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), -15)
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
         while True:
-            idle, now = True, time.time()
-            wake = now + _STALL  # at the latest, so that a new line is noticed
             with self._lock:
-                for line in self._lines.values():
-                    if (due := line.release(now)) is None:
-                        due = now + line.impairment.delay  # for a frame that arrives right now
-                    else:
-                        idle = False
-                    wake = due if due < wake else wake
-            if idle:
+                wake = self._visit_lines(time.time())
+            if not self._occupied:
                 self._arrivals.poll(maxevents=1)
+            time.sleep(min(_STALL, max(_REST, wake - time.time())))
+
+    def _visit_lines(self, now: float) -> float:
+        """Returns when to come again."""
+        visits = self._visits
+        if now < self._last_visit:  # the clock was set back
+            self._plan_visits()
+        self._last_visit = now
+        while visits and visits[0][0] <= now:
+            _, number, line = visits[0]
+            if (due := line.release(now)) is None:
+                due = now + line.impairment.delay  # no new frame can be due sooner
+                self._occupied.discard(number)
             else:
-                time.sleep(min(_STALL, max(0.0, max(wake, now + TICK) - time.time())))
+                self._occupied.add(number)
+            heapq.heapreplace(visits, (max(due, now + _REST), number, line))
+        return max(visits[0][0] if visits else now, now + TICK)
+
+    def _plan_visits(self) -> None:
+        self._visits[:] = [(0.0, number, line) for number, line in enumerate(self._lines.values())]
+        self._occupied.clear()
 
 
 def _slots(impairment: Impairment) -> int:

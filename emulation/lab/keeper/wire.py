@@ -8,6 +8,7 @@ and captures show only what they would show beside a real cable.
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from emulation.errors import LabError
 from emulation.lab import system
@@ -104,7 +105,7 @@ def _has_netem() -> bool:
 
 def _verify_netem(end: End, wanted: Impairment) -> None:
     qdiscs = json.loads(system.run(["tc", "-json", "qdisc", "show", "dev", end.wire_port]))
-    options = next((qdisc["options"] for qdisc in qdiscs if qdisc["kind"] == "netem"), {})
+    options: Any = next((qdisc["options"] for qdisc in qdiscs if qdisc["kind"] == "netem"), {})
     delay = options.get("delay", {}).get("delay", 0.0)
     loss = options.get("loss-random", {}).get("loss", 0.0)
     if abs(delay - wanted.delay) > 1e-4 or abs(loss - wanted.loss) > 1e-4:
