@@ -27,6 +27,7 @@ class HopByHop(Method):
 
     With `screened`, as in the daemon, a chooser is offered only links that can take the call.
     Without, as in the paper, it may pick any link and is refused on one that cannot.
+    Further attempts avoid the last link of each earlier one, as the daemon's do.
     """
 
     def __init__(
@@ -51,9 +52,9 @@ class HopByHop(Method):
         ]
 
     def find(self, request: Request) -> list[Port] | None:
-        refused: set[Port] = set()
+        dead_ends: set[Port] = set()
         for _ in range(self.attempts):
-            steps, arrived = self._forward(request, refused)
+            steps, arrived = self._forward(request, dead_ends)
             reward = value = ACCEPT_REWARD if arrived else REJECT_REWARD
             for chooser, choice in reversed(steps):
                 value = chooser.learn(choice, reward, value)
@@ -61,26 +62,25 @@ class HopByHop(Method):
                 return [choice.port for _, choice in steps]
             if not steps:
                 break
-            refused.add(steps[0][1].port)
+            dead_ends.add(steps[-1][1].port)
         return None
 
     def _forward(
-        self, request: Request, refused: set[Port]
+        self, request: Request, dead_ends: set[Port]
     ) -> tuple[list[tuple[HopChooser, Choice]], bool]:
         router, call = request.source, request.call
         visited = {router}
         steps: list[tuple[HopChooser, Choice]] = []
         while router != call.destination:
             residual = self.network.residual[router]
-            fresh = [port for port in residual if port.router not in visited]
+            fresh = [p for p in residual if p.router not in visited and p not in dead_ends]
             fitting = [
                 port
                 for port in fresh
                 if residual[port] >= call.bandwidth and port.delay <= call.delay_left
             ]
             allowed = fitting if self.screened else fresh
-            untried = [port for port in allowed if port not in refused]
-            choice = self.choosers[router].choose(call, residual, untried or allowed)
+            choice = self.choosers[router].choose(call, residual, allowed)
             if choice is None:
                 return steps, False
             steps.append((self.choosers[router], choice))

@@ -13,11 +13,12 @@ from emulation.reproduce.calls import Method, Network, Workload
 from emulation.reproduce.intervals import Interval, interval
 from emulation.reproduce.study import Study
 from emulation.topology import Topology, load
+from protocol.circuits.settings import CircuitSettings
 
 TAKES_TOPOLOGY = True
 
 FAILURE_AT = 10_000
-ATTEMPTS = 3  # the daemon's default
+ATTEMPTS = CircuitSettings().attempts
 
 # The paper gives a range for the temperature, and neither of the other two.
 _PAPER: dict[str, Any] = {"temperature": 0.25, "learning_rate": 0.3, "resolution": 0.3}
@@ -25,7 +26,7 @@ _PAPER: dict[str, Any] = {"temperature": 0.25, "learning_rate": 0.3, "resolution
 
 def _paper(name: str, initial: str) -> Callable[[Network, int], Method]:
     return lambda network, seed: HopByHop(
-        network, name, seed, screened=False, initial=initial, **_PAPER
+        network, name, seed, screened=False, initial=initial, headroom=0, **_PAPER
     )
 
 
@@ -109,7 +110,7 @@ def blocking(study: Study) -> None:
 
 
 def learning_time(runs: Sequence[bytes], target: float) -> float:
-    """Requests until the next half as many (50 at least) block no more than `target`, over seeds."""
+    """Requests until half as many more (50 at least) block no more than `target` on average."""
     start = 0
     while (stop := start + max(50, start // 2)) <= len(runs[0]):
         if fmean(fmean(blocked[start:stop]) for blocked in runs) <= target:
@@ -203,8 +204,7 @@ def backbone(study: Study) -> None:
         [[name, *(f"{found[label][name]:.1%}" for label in settings)] for name in names],
     )
     with study.figure("backbone", f"Blocking on {topology.name}") as panels:
-        series = {name: [found[label][name] for label in settings] for name in names}
-        plots.bars(panels[0], list(settings), series)
+        plots.bars(panels[0], list(settings), {n: [found[s][n] for s in settings] for n in names})
         panels[0].set(ylabel="blocking probability")
         panels[0].legend(loc="upper left", fontsize="small")
 

@@ -8,7 +8,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
 
@@ -155,7 +155,7 @@ class Linear(PathChooser):
     """The linear reward-penalty automaton L, over candidate paths."""
 
     name = "l"
-    Params: Any = LinearParams
+    Params: ClassVar[type[LinearParams]] = LinearParams
     params: LinearParams
 
     def _pick(self, automaton: Automaton, paths: list[Path]) -> Path:

@@ -29,6 +29,7 @@ MAX_GASES = 1024  # one for each destination; the least recently used makes room
 MAX_CELLS = 50_000  # of the table, likewise
 VALUE_LIMIT = 1000.0  # far beyond any honest Q-value
 DELAY_RANGE = (1e-5, 10.0)  # seconds; budgets outside it are not told apart
+OVERLOAD_CALLS, OVERLOAD_SHARE = 500, 0.05  # a router is overloaded when so many of the last fail
 
 Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 Cost = Annotated[float, msgspec.Meta(ge=0, le=10)]
@@ -42,6 +43,7 @@ class SarsaParams(Parameters, frozen=True):
     discount: Fraction = 0.9
     detour_cost: Cost = 1.0  # for each hop more than the shortest way, if distances are known
     scarcity_cost: Cost = 2.0  # for taking all that is left of a link, and in proportion for less
+    headroom: Fraction = 0.1  # of a link, that a detour must leave free while calls are failing
     resolution: Annotated[float, msgspec.Meta(ge=0.01, le=100)] = 0.6  # a neuron's or cell's size
 
 
@@ -66,18 +68,30 @@ class Sarsa(HopChooser):
         # A link keeps its number, which is its action and its place in the state, while it is down.
         self.actions: dict[tuple[int, str], int] = {}
         self.ports: dict[int, Port] = {}  # by action, as of the latest call
+        self.failing = 0.0  # the smoothed share of calls that were refused further on
 
     def choose(
         self, call: Call, residual: Mapping[Port, float], allowed: Collection[Port]
     ) -> Choice | None:
         self._number(residual)
-        options = [(action, port) for action, port in self.ports.items() if port in allowed]
-        if not options:
-            return None
-        regions = self._regions(call.destination, self._state(call, residual))
         informed = self.params.initial == "distances"
         distances = self.node.distances(call.destination) if informed else {}
         fewest = min(distances.values(), default=0)
+        # Trunk reservation: under overload, one long call would keep several short ones out.
+        headroom = self.params.headroom if self.failing > OVERLOAD_SHARE else 0.0
+        options = [
+            (action, port)
+            for action, port in self.ports.items()
+            if port in allowed
+            and not (
+                headroom
+                and distances.get(port, fewest) > fewest
+                and residual[port] - call.bandwidth < headroom * port.capacity
+            )
+        ]
+        if not options:
+            return None
+        regions = self._regions(call.destination, self._state(call, residual))
         memos = []
         for action, port in options:
             scarcity = call.bandwidth / max(residual[port], call.bandwidth, 1e-9)
@@ -97,6 +111,7 @@ class Sarsa(HopChooser):
     def learn(self, choice: Choice, reward: float, next_value: float) -> float:
         memo: _Memo = choice.memo
         params = self.params
+        self.failing += ((reward < 0) - self.failing) / OVERLOAD_CALLS
         # Every hop sees the same reward. Taken whole, it would add up and favour long paths.
         target = (1 - params.discount) * reward - memo.cost + params.discount * next_value
         if abs(target) <= VALUE_LIMIT:  # a neighbour may send anything, NaN included
