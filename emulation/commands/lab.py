@@ -13,6 +13,8 @@ from emulation.topology import options
 if TYPE_CHECKING:
     from emulation.lab import Lab, Routerd
 
+PER_ROUTER_KEYS = ("router_id", "announce", "socket", "state_file", "metrics")
+
 
 def add_lab_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -35,7 +37,12 @@ def routerd_from(args: argparse.Namespace, key: bool = True) -> "Routerd":
     from emulation.lab import Routerd
     from routerd.files import read_toml
 
-    return Routerd(args.algorithm, read_toml(args.config) if args.config else None, key=key)
+    config = read_toml(args.config) if args.config else {}
+    if own := [name for name in PER_ROUTER_KEYS if name in config]:
+        raise InputError(f"{args.config}: {own[0]}: the lab sets this for each router; remove it")
+    if isinstance(config.get("key_file"), str):
+        config["key_file"] = args.config.absolute().parent / config["key_file"]
+    return Routerd(args.algorithm, config, key=key)
 
 
 def register(subparsers: Any) -> None:

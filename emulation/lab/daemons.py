@@ -85,10 +85,7 @@ class Routerd(Daemon):
             "key_file": self._write_key(site),
         }
         config = merged(merged(config, self.config), self.overrides.get(site.name, {}))
-        try:
-            site.config.write_text(tomli_w.dumps(_plain(config)), encoding="utf-8")
-        except TypeError as error:
-            raise InputError(f"config of {site.name}: {error}") from None
+        _write_checked(site, config)
         # -P: a file that happens to lie in the current directory must not replace a library.
         return [[sys.executable, "-P", "-m", "routerd", "run", "--config", str(site.config)]]
 
@@ -115,6 +112,17 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
         result[key] = merged(result[key], value) if both_tables else value
     return result
+
+
+def _write_checked(site: Site, config: Mapping[str, Any]) -> None:
+    from routerd.config import Source  # slow to import, and only needed to make a lab
+
+    try:
+        site.config.write_text(tomli_w.dumps(_plain(config)), encoding="utf-8")
+        Source(site.config).load()
+    except (TypeError, InputError) as error:
+        problem = str(error).removeprefix(f"{site.config}: ")
+        raise InputError(f"config of {site.name}: {problem}") from None
 
 
 def _plain(value: Any) -> Any:
