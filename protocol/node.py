@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
 from random import Random
 from typing import Protocol
 
@@ -61,6 +62,9 @@ class Node(Protocol):
 
     def installed(self, destination: int) -> Mapping[Port, float]:
         """The shares that the loop guard has admitted, summing to 1; empty if unreachable."""
+
+    def locate(self, address: IPv4Address | IPv6Address) -> int | None:
+        """The destination whose prefix matches longest; our own id if we announce it."""
 
     def send(
         self, port: Port, message: Message, *, urgent: bool = False, probe: bool = False

@@ -1,0 +1,28 @@
+"""What the parts of one router share."""
+
+from dataclasses import dataclass, field
+from random import Random
+
+from protocol.effects import Counters, Effects, Notice
+from protocol.settings import Settings
+
+
+@dataclass(slots=True)
+class Context:
+    settings: Settings
+    rng: Random
+    now: float
+    effects: Effects = field(default_factory=Effects)
+    counters: Counters = field(default_factory=Counters)
+
+    def inform(self, topic: str, text: str) -> None:
+        self.effects.notices.append(Notice(topic, text, warning=False))
+
+    def warn(self, topic: str, text: str, error: Exception | None = None) -> None:
+        notices = self.effects.notices
+        if not notices or notices[-1].topic != topic:  # a flood must not grow the list
+            notices.append(Notice(topic, text, error=error))
+
+    def refuse(self, reason: str, text: str) -> None:
+        self.counters.dropped[reason] += 1
+        self.warn(reason, text)

@@ -1,0 +1,14 @@
+"""Destination ids: 32-bit numbers, written as dotted quads."""
+
+from ipaddress import IPv4Address
+
+NOWHERE = 0  # stands for "discard" where a prefix needs a destination
+FIRST_SHARED = 0xF000_0000  # from here up, an id names a prefix that several routers announce
+
+
+def is_router(destination: int) -> bool:
+    return NOWHERE < destination < FIRST_SHARED
+
+
+def dotted(destination: int) -> str:
+    return str(IPv4Address(destination))

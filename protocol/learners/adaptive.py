@@ -1,0 +1,223 @@
+"""The default learner. docs/adaptive.md explains it.
+
+A link costs the delay that one more packet would add, which climbs steeply before the link is
+full. Q(d, y) is that cost plus neighbour y's value for d, and our value is the mean Q of our
+shares. Each round moves a little traffic from every next hop to the cheapest.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import msgspec
+
+from protocol.learners.base import Estimate, Learner, Parameters
+from protocol.learners.shortest_path import nearest
+from protocol.node import Node, Port
+from protocol.units import Duration
+from protocol.wire.codec import MAX_COST, Message
+
+Fraction = Annotated[float, msgspec.Meta(gt=0, le=1)]
+
+KNEE = 0.9  # utilisation from which the cost goes on as a straight line
+MAX_UTILISATION = 1.5  # more says nothing new, and would only take longer to forget
+DELAY_GRAIN = 0.25  # of a hop: finer differences are noise, and would break ties
+WARM_UP = 5  # rounds before a new link's delay is believed
+SEED = 0.02  # the share with which a new next hop starts
+LEAST_SHARE = 0.005
+TOLERANCE = 0.02  # relative excess cost that is not worth moving for
+GROWTH = 1.1  # of the step, for each round in the same direction
+CUT = 0.5  # of the step, when the direction turns
+MIN_STEP = 0.02
+PUSH = 0.05  # added to a share when sizing its step, so that it can reach zero
+NEWS = 0.03  # relative change of a value that is worth a message
+WORTH_A_WRITE = 0.012  # change of a share
+REFRESH_ROUNDS = 25  # a value is repeated this often, in case its message was lost
+
+
+def congestion_cost(utilisation: float) -> float:
+    """The marginal delay of a queue, 1/(1-u)², faded out at loads where nothing queues."""
+    u = min(utilisation, KNEE)
+    cost = u**4 / (1 - u) ** 2
+    return cost + (utilisation - u) * cost * (4 / KNEE + 2 / (1 - KNEE))
+
+
+class AdaptiveParameters(Parameters, frozen=True):
+    round: Duration = Duration(0.2)
+    smoothing: Fraction = 0.4  # the weight of the newest reading of a link
+    step: Fraction = 0.1  # at first; it then adapts for each destination
+    max_step: Fraction = 0.5
+    hop_delay: Duration = Duration(0.01)  # the link delay that costs as much as one more hop
+
+    def __post_init__(self) -> None:
+        if self.round < 0.02 or self.hop_delay <= 0:
+            raise ValueError("round must be at least 20ms, and hop_delay more than 0")
+
+
+@dataclass(slots=True)
+class _Link:
+    utilisation: float = 0.0
+    age: int = 0
+    base: float = 1.0
+    cost: float = 1.0
+
+
+@dataclass(slots=True)
+class _Destination:
+    step: float
+    values: dict[Port, float] = field(default_factory=dict)  # the neighbours'
+    shares: dict[Port, float] = field(default_factory=dict)
+    wish: dict[Port, float] = field(default_factory=dict)  # the shares as last handed over
+    shortest: dict[Port, float] = field(default_factory=dict)
+    candidate: Port | None = None  # wished for, and not yet admitted by the loop guard
+    gainer: Port | None = None  # where the last round moved traffic to
+    told: float | None = None  # None while neighbours can assume the hop count
+
+
+class Adaptive(Learner):
+    """Spreads traffic by marginal delay, in small steps. The default."""
+
+    name = "adaptive"
+    Params = AdaptiveParameters
+    params: AdaptiveParameters
+
+    def __init__(self, node: Node, params: AdaptiveParameters) -> None:
+        super().__init__(node, params)
+        self.interval = params.round
+        self._links: dict[Port, _Link] = {}
+        self._destinations: dict[int, _Destination] = {}
+        self._rounds = 0
+
+    def weights(self, destination: int) -> Mapping[Port, float]:
+        state, distances = self._state(destination), self.node.distances(destination)
+        shortest = nearest(distances)
+        if shortest != state.shortest:
+            # The topology changed. Unless we are detouring, the new shortest paths are a better
+            # start than small steps from the old ones.
+            if state.shares.keys() <= state.shortest.keys():
+                state.shares = _normalised(shortest)
+                state.wish = dict(state.shares)
+            state.shortest, state.step = shortest, self.params.step
+        return state.wish
+
+    def on_message(self, port: Port, message: Message) -> None:
+        if isinstance(message, Estimate) and self.node.distances(message.destination):
+            self._state(message.destination).values[port] = message.value
+
+    def on_tick(self) -> None:
+        has_newcomer = any(port not in self._links for port in self.node.ports)
+        for port in self.node.ports:
+            self._price(port)
+        self._rounds += 1
+        for index, destination in enumerate(self.node.destinations):
+            state, installed = self._state(destination), self.node.installed(destination)
+            q = self._q(destination, state)
+            if not q.keys() >= installed.keys():
+                continue  # in the middle of a reroute
+            value = sum(share * q[port] for port, share in installed.items())
+            repeat = has_newcomer or (self._rounds + index) % REFRESH_ROUNDS == 0
+            self._tell(destination, state, min(value, MAX_COST), repeat)
+            if len(q) > 1 and self._shift(state, q, installed):
+                self.node.reconsider(destination)
+
+    def on_port_down(self, port: Port) -> None:
+        self._links.pop(port, None)
+        for state in self._destinations.values():
+            state.values.pop(port, None)
+
+    def on_destination_lost(self, destination: int) -> None:
+        self._destinations.pop(destination, None)
+
+    def table(self, destination: int) -> Mapping[Port, Mapping[str, float]]:
+        state = self._state(destination)
+        return {
+            port: {"q": q, "share": state.wish.get(port, 0.0)}
+            for port, q in self._q(destination, state).items()
+        }
+
+    def restore(self, destination: int, table: Mapping[Port, Mapping[str, float]]) -> None:
+        state = self._state(destination)
+        shares = {port: row["share"] for port, row in table.items() if row.get("share", 0) > 0}
+        if shares:
+            state.shortest = nearest(self.node.distances(destination))
+            state.shares = _normalised(shares)
+            state.wish = dict(state.shares)
+            state.told = 0.0  # the neighbours may remember anything
+
+    def _state(self, destination: int) -> _Destination:
+        state = self._destinations.get(destination)
+        if state is None:
+            state = self._destinations[destination] = _Destination(self.params.step)
+        return state
+
+    def _price(self, port: Port) -> None:
+        link = self._links.setdefault(port, _Link())
+        reading = min(port.utilisation, MAX_UTILISATION)
+        link.utilisation += self.params.smoothing * (reading - link.utilisation)
+        link.age += 1
+        base = 1 + port.delay / self.params.hop_delay
+        if link.age > WARM_UP and not link.base <= base < link.base + 1.5 * DELAY_GRAIN:
+            link.base = base - base % DELAY_GRAIN
+        link.cost = link.base + congestion_cost(link.utilisation)
+
+    def _q(self, destination: int, state: _Destination) -> dict[Port, float]:
+        links, values = self._links, state.values
+        return {
+            port: (links[port].cost if port in links else 1.0)
+            + (values.get(port, hops - 1) if hops > 1 else 0.0)
+            for port, hops in self.node.distances(destination).items()
+        }
+
+    def _tell(self, destination: int, state: _Destination, value: float, repeat: bool) -> None:
+        told = state.told
+        known = min(self.node.distances(destination).values()) if told is None else told
+        if abs(value - known) > NEWS * value or (repeat and told is not None):
+            state.told = value
+            estimate = Estimate(destination, value)
+            for port in self._links:
+                self.node.send(port, estimate)
+
+    def _shift(
+        self, state: _Destination, q: Mapping[Port, float], installed: Mapping[Port, float]
+    ) -> bool:
+        """One round for one destination. Returns whether the wish changed."""
+        shares = state.shares
+        if shares.keys() != installed.keys():
+            shares = state.shares = dict(installed)
+        best = min(shares, key=q.__getitem__)
+        moved = 0.0
+        for port in [port for port in shares if q[port] > q[best] * (1 + TOLERANCE)]:
+            if not moved:
+                self._adapt_step(state, best)
+            move = state.step * (1 - q[best] / q[port]) * (shares[port] + PUSH)
+            if shares[port] - move < LEAST_SHARE:
+                move = shares.pop(port)
+            else:
+                shares[port] -= move
+            moved += move
+        shares[best] += moved
+
+        wish = dict(shares)
+        cheapest = min(q, key=q.__getitem__)
+        if q[cheapest] * (1 + TOLERANCE) < q[best]:
+            wish[cheapest] = SEED
+        if wish.keys() == state.wish.keys() and all(
+            math.isclose(share, state.wish[port], abs_tol=WORTH_A_WRITE)
+            for port, share in wish.items()
+        ):
+            return False
+        state.wish = wish
+        return True
+
+    def _adapt_step(self, state: _Destination, gainer: Port) -> None:
+        turned = state.gainer is not None and gainer is not state.gainer
+        state.step = min(
+            max(state.step * (CUT if turned else GROWTH), MIN_STEP), self.params.max_step
+        )
+        state.gainer = gainer
+
+
+def _normalised(weights: Mapping[Port, float]) -> dict[Port, float]:
+    total = sum(weights.values())
+    return {port: weight / total for port, weight in weights.items()}

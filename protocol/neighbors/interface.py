@@ -1,0 +1,42 @@
+"""What a router is told about its own interfaces."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+from protocol.wire.codec import GROUP_V4, GROUP_V6
+
+
+class Interface(NamedTuple):
+    """One that is up. Its addresses are those that we send from, and "" where there is none."""
+
+    name: str
+    capacity: float  # bit/s
+    link_local: str
+    ipv4: str = ""
+    shaped: bool = True  # whether the queue that we can read is the link's bottleneck
+
+    @property
+    def group(self) -> str:
+        return GROUP_V6 if self.link_local else GROUP_V4
+
+    def source_for(self, address: str) -> str:
+        return self.link_local if ":" in address else self.ipv4
+
+
+class Reading(NamedTuple):
+    """An interface's egress queue. The first three count up from any start."""
+
+    sent_bytes: float
+    sent_packets: float
+    drops: float
+    backlog_bytes: float
+    backlog_packets: int
+    held: float = 0.0  # seconds of emulated delay, during which packets count as backlog
+
+
+class Meter(Protocol):
+    """Asked only when the router needs to know, since each answer costs a system call."""
+
+    def read(self) -> Mapping[str, Reading]: ...
+
+    def received_bytes(self, interface: str) -> float: ...

@@ -1,0 +1,58 @@
+"""One session with one neighbour: its tokens, its replay window, and whether it is still there."""
+
+from dataclasses import dataclass, field
+
+from protocol.bucket import Bucket
+from protocol.neighbors.channel import Channel
+from protocol.neighbors.gauge import Gauge
+from protocol.neighbors.interface import Interface
+from protocol.node import Port
+from protocol.wire.codec import Rejected
+
+REPLAY_WINDOW = 256  # datagrams by which one may be overtaken
+MAX_GRACE = 1.0  # seconds that congestion or loss may add to a hold time
+LOSS_GAIN = 0.02  # per datagram
+GRACE_PER_LOSS = 4.0  # seconds of grace for each unit of loss rate
+
+
+@dataclass(slots=True, eq=False)
+class Neighbor:
+    port: Port
+    interface: Interface
+    token: int  # ours
+    their_token: int
+    since: float
+    heard_at: float
+    interval: float  # theirs
+    hold: float
+    gauge: Gauge
+    channel: Channel = field(default_factory=Channel)
+    counter: int = 0  # of the last datagram that we sent
+    highest: int = 0  # counter received
+    seen: int = -1  # bit n: `highest - n` was received; all before the session count as seen
+    newest_state: int = 0  # the highest counter that carried routes or pages
+    loss: float = 0.0
+    algorithm: str = ""
+    their_capacity: float = 0.0
+    hello_flags: int | None = 0  # of the hello that is due, if one is
+    suspected: tuple[float, float] | None = None  # when, and the bytes received by then
+    inbound: Bucket = field(default_factory=Bucket)
+    outbound: Bucket = field(default_factory=Bucket)
+
+    @property
+    def expires_at(self) -> float:
+        """On a link that has been losing datagrams, a few more lost ones prove nothing."""
+        return self.heard_at + self.hold + min(self.loss * GRACE_PER_LOSS, MAX_GRACE)
+
+    def accept(self, counter: int) -> None:
+        ahead = counter - self.highest
+        if ahead > 0:
+            self.seen = (self.seen << min(ahead, REPLAY_WINDOW) | 1) & (1 << REPLAY_WINDOW) - 1
+            self.highest = counter
+            if ahead > 1:
+                self.loss = 1 - (1 - self.loss) * (1 - LOSS_GAIN) ** min(ahead - 1, REPLAY_WINDOW)
+            self.loss *= 1 - LOSS_GAIN
+        elif -ahead >= REPLAY_WINDOW or self.seen >> -ahead & 1:
+            raise Rejected("replay", "it repeats an earlier datagram")
+        else:
+            self.seen |= 1 << -ahead

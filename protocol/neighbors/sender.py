@@ -1,0 +1,133 @@
+"""Turning what a neighbour is owed into signed datagrams."""
+
+from collections.abc import Callable
+
+from protocol.context import Context
+from protocol.effects import Datagram
+from protocol.neighbors.channel import Flight, PageKey
+from protocol.neighbors.interface import Interface
+from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
+from protocol.node import Port
+from protocol.wire.auth import TRAILER_SIZE, Keys
+from protocol.wire.codec import BLOCK, HEADER, KIND_OF, Header, Message, encode, encode_blocks
+from protocol.wire.messages import INFINITY, About, Hello, Page, Route
+
+# What the least MTU of each family (1280, 576) carries, so the two ends need not agree on theirs.
+ROOM_V6 = 1232 - HEADER.size - TRAILER_SIZE
+ROOM_V4 = 548 - HEADER.size - TRAILER_SIZE
+MAX_NAME = 64  # bytes of a learner's name
+
+_ROUTE_SIZE = KIND_OF[Route].fixed.size
+_PAGE_SIZE = BLOCK.size + KIND_OF[Page].fixed.size
+
+
+def learner_name(context: Context) -> bytes:
+    return context.settings.learner.name.encode()[:MAX_NAME]
+
+
+class Sender:
+    def __init__(
+        self,
+        context: Context,
+        describe: Callable[[int, Port], Route | None],
+        page: Callable[[PageKey], Page | None],
+    ) -> None:
+        self._context = context
+        self._describe = describe
+        self._page = page
+        self.keys = Keys(context.settings.keys)
+        self.lateness = 0.0  # of our own timers, lately
+
+    def hello(self, flags: int, queue_delay: float = 0.0) -> Hello:
+        """Asks for more patience while we know that our hellos may be late."""
+        settings = self._context.settings
+        hold = settings.hello * settings.multiplier
+        hold += min(queue_delay + 2 * self.lateness, MAX_GRACE)
+        return Hello(flags, round(settings.hello * 1000), min(round(hold * 1000), 0xFFFF))
+
+    def send_outside(
+        self, interface: Interface, address: str, token: int, echo: int, flags: int
+    ) -> None:
+        """A hello that belongs to no session yet."""
+        header = Header(self._context.settings.router_id, token, echo, 0)
+        self._context.counters.sent[Hello] += 1
+        self._emit(interface, address, header, encode_blocks([self.hello(flags)], ROOM_V4)[0])
+
+    def send_now(self, neighbor: Neighbor, message: Message, probe: bool = False) -> None:
+        for body in self._encode(neighbor, [message]):
+            self._emit_in_session(neighbor, body, probe)
+
+    def flush(self, neighbor: Neighbor) -> None:
+        channel = neighbor.channel
+        messages, channel.messages = channel.messages, []
+        channel.urgent = channel.waiting = False
+        if reply := neighbor.gauge.reply(self._context.now):
+            messages.insert(0, reply)
+        if neighbor.hello_flags is not None:
+            messages.insert(0, self.hello(neighbor.hello_flags, neighbor.gauge.local_queue))
+            neighbor.hello_flags = None
+        bodies = self._encode(neighbor, messages)
+        while channel.about or channel.routes or channel.pages:
+            state, flight = self._take_state(neighbor)
+            if not state:
+                break
+            (body,) = self._encode(neighbor, state)
+            if bodies and len(body) + len(bodies[0]) <= _room(neighbor):
+                body += bodies.pop(0)
+            self._emit_in_session(neighbor, body)
+            channel.flights[neighbor.counter] = flight
+        for body in bodies:
+            self._emit_in_session(neighbor, body)
+
+    def _take_state(self, neighbor: Neighbor) -> tuple[list[Message], Flight]:
+        """As much as fits one datagram."""
+        channel, room = neighbor.channel, _room(neighbor) - BLOCK.size
+        state: list[Message] = []
+        about, channel.about = channel.about, False
+        if about:
+            state.append(About(neighbor.port.capacity, learner_name(self._context)))
+            room -= BLOCK.size + KIND_OF[About].fixed.size + MAX_NAME
+        routes = channel.take_routes(room // _ROUTE_SIZE)
+        room -= len(routes) * _ROUTE_SIZE
+        for destination in routes:
+            route = self._describe(destination, neighbor.port)
+            route = route or Route(destination, INFINITY, INFINITY, 0, 0, 0)
+            if not route.grant and destination in channel.unknown:
+                route = route._replace(grant=channel.unknown[destination])
+            state.append(route)
+        pages = []
+        while key := channel.next_page():
+            if page := self._page(key):
+                room -= _PAGE_SIZE + len(page.prefixes)
+                if room < 0:
+                    break
+                state.append(page)
+                pages.append(key)
+            del channel.pages[key]
+        return state, Flight(self._context.now, routes, pages, about)
+
+    def _encode(self, neighbor: Neighbor, messages: list[Message]) -> list[bytes]:
+        sent = self._context.counters.sent
+        for message in messages:
+            sent[type(message)] += 1
+        return encode_blocks(messages, _room(neighbor))
+
+    def _emit_in_session(self, neighbor: Neighbor, body: bytes, probe: bool = False) -> None:
+        neighbor.counter += 1
+        router = self._context.settings.router_id
+        header = Header(router, neighbor.token, neighbor.their_token, neighbor.counter)
+        self._emit(neighbor.interface, neighbor.port.address, header, body, probe)
+
+    def _emit(
+        self, interface: Interface, address: str, header: Header, body: bytes, probe: bool = False
+    ) -> None:
+        source = interface.source_for(address)
+        data = self.keys.sign(source, encode(header, body))
+        self._context.counters.sent_bytes += len(data)
+        self._context.effects.datagrams.append(
+            Datagram(interface.name, source, address, data, probe, header.counter > 0)
+        )
+
+
+def _room(neighbor: Neighbor) -> int:
+    return ROOM_V6 if ":" in neighbor.port.address else ROOM_V4

@@ -1,0 +1,211 @@
+"""The live neighbours: who may become one, whose datagrams count, and when one is gone."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from protocol.bucket import Bucket
+from protocol.context import Context
+from protocol.ids import dotted, is_router
+from protocol.neighbors.damping import Damping
+from protocol.neighbors.gauge import Gauge
+from protocol.neighbors.handshake import Handshakes
+from protocol.neighbors.interface import Interface, Meter
+from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
+from protocol.neighbors.sender import Sender
+from protocol.node import Port
+from protocol.prefixes.pages import duplicate_id_text
+from protocol.wire.codec import Header, Message, Rejected, decode_blocks, decode_header
+from protocol.wire.messages import POLL, STOPPING, TIMED_OUT, Goodbye, Hello
+
+STRANGER_RATE = 200  # datagrams a second on one interface from outside any session
+SUSPICION = 1.3  # intervals of silence after which we poll
+CONGESTED = 0.7  # share of its capacity that a link delivers, while hellos drown in its queue
+
+
+class NeighborTable:
+    def __init__(
+        self,
+        context: Context,
+        sender: Sender,
+        meter: Meter,
+        on_up: Callable[[Neighbor], None],
+        on_down: Callable[[Port, float], None],
+        by_port: dict[Port, Neighbor],
+    ) -> None:
+        self._context = context
+        self._sender = sender
+        self._meter = meter
+        self._on_up = on_up
+        self._on_down = on_down  # also gets the time until which it may still forward to us
+        self.by_port = by_port
+        self.interfaces: dict[str, Interface] = {}
+        self.handshakes = Handshakes(context, sender)
+        self.check_at = math.inf
+        self._by_address: dict[tuple[str, str], Neighbor] = {}
+        self._strangers: dict[str, Bucket] = {}
+        self._damping = Damping()
+
+    def set_interfaces(self, interfaces: Iterable[Interface]) -> None:
+        before, self.interfaces = self.interfaces, {each.name: each for each in interfaces}
+        for name in [name for name in before if name not in self.interfaces]:
+            self.handshakes.close(name)
+            del self._strangers[name]
+            self._damping.carrier_lost(name, self._context.now)
+        for neighbor in list(self.by_port.values()):
+            port, old = neighbor.port, neighbor.interface
+            new = self.interfaces.get(old.name)
+            if new is None or new.source_for(port.address) != old.source_for(port.address):
+                self.drop(neighbor, "link_down")
+            elif new != old:
+                neighbor.interface, port.capacity = new, new.capacity
+                neighbor.channel.about = True
+        for name, interface in self.interfaces.items():
+            if interface != before.get(name):
+                self._strangers.setdefault(name, Bucket())
+                self.handshakes.open(interface)
+
+    def receive(
+        self, name: str, address: str, data: bytes
+    ) -> tuple[Neighbor, Header, list[Message]] | None:
+        """The datagram's messages, if it belongs to a session. Raises Rejected."""
+        context = self._context
+        if name not in self.interfaces:
+            return None  # it was queued before the link went down
+        header, end = decode_header(data)
+        neighbor = self._by_address.get((name, address))
+        if neighbor and header[:3] == (neighbor.port.router, neighbor.their_token, neighbor.token):
+            self._sender.keys.verify(address, data, end)
+            neighbor.accept(header.counter) if header.counter else self._answer(neighbor)
+            rate = context.settings.limits.message_rate
+            if header.counter:
+                neighbor.heard_at, neighbor.suspected = context.now, None
+            if not neighbor.inbound.take(context.now, rate):
+                raise Rejected("rate_limit", f"more than limits.message_rate ({rate}) a second")
+            return (neighbor, header, decode_blocks(data, end)) if header.counter else None
+        # Verified first, so that those without the key cannot use up the strangers' allowance.
+        self._sender.keys.verify(address, data, end)
+        if neighbor and not header.token and header.router == neighbor.port.router:
+            return None  # its periodic multicast
+        if not self._strangers[name].take(context.now, STRANGER_RATE):
+            raise Rejected("rate_limit", "too many datagrams from outside any session")
+        messages = decode_blocks(data, end)
+        neighbor = self._meet(self.interfaces[name], address, header, messages)
+        return (neighbor, header, messages) if neighbor and header.counter else None
+
+    def on_hello(self, neighbor: Neighbor, hello: Hello, is_newest: bool) -> None:
+        if is_newest:
+            neighbor.interval, neighbor.hold = max(hello.interval, 1) / 1000, hello.hold / 1000
+            self.check_at = min(self.check_at, neighbor.heard_at + neighbor.hold)
+        if hello.flags & POLL:
+            self._answer(neighbor)
+
+    def on_goodbye(self, neighbor: Neighbor, goodbye: Goodbye) -> None:
+        self.drop(neighbor, "stopped" if goodbye.reason == STOPPING else "one_way")
+
+    def excuse(self, lateness: float) -> None:
+        """Our own timer ran late: the machine stalled, and the neighbours are not at fault."""
+        for neighbor in self.by_port.values():
+            neighbor.heard_at = min(neighbor.heard_at + lateness, self._context.now)
+
+    def check(self) -> None:
+        """Poll those that are overdue, and drop those that stay silent."""
+        now, self.check_at = self._context.now, math.inf
+        for neighbor in list(self.by_port.values()):
+            check_at = neighbor.expires_at
+            if now >= check_at and not self._is_drowned(neighbor):
+                self._sender.send_now(neighbor, Goodbye(TIMED_OUT))
+                self.drop(neighbor, "timeout")
+                continue
+            if now >= check_at or now - neighbor.heard_at > SUSPICION * neighbor.interval:
+                if neighbor.suspected is None:
+                    neighbor.suspected = now, self._meter.received_bytes(neighbor.port.interface)
+                neighbor.hello_flags, neighbor.channel.urgent = POLL, True
+                poll_at = now + max(neighbor.interval / 3, 0.005)
+                check_at = min(check_at, poll_at) if check_at > now else poll_at
+            self.check_at = min(self.check_at, check_at)
+
+    def add(
+        self, interface: Interface, address: str, router: int, tokens: tuple[int, int]
+    ) -> Neighbor:
+        now, settings = self._context.now, self._context.settings
+        port = Port(router, interface.name, address, interface.capacity)
+        # Until its first hello arrives, allow for a round trip that we have yet to measure.
+        hold = settings.hello * settings.multiplier + MAX_GRACE
+        neighbor = Neighbor(port, interface, *tokens, now, now, settings.hello, hold, Gauge(port))
+        self.by_port[port] = self._by_address[interface.name, address] = neighbor
+        self.check_at = min(self.check_at, neighbor.expires_at)
+        self._context.inform("neighbor", f"neighbour {dotted(router)} on {interface.name} is up")
+        self._on_up(neighbor)
+        return neighbor
+
+    def drop(self, neighbor: Neighbor, reason: str) -> None:
+        context, port = self._context, neighbor.port
+        del self.by_port[port], self._by_address[port.interface, port.address]
+        context.counters.neighbor_losses[reason] += 1
+        name = f"neighbour {dotted(port.router)} on {port.interface}"
+        context.inform("neighbor", f"{name} is down: {reason.replace('_', ' ')}")
+        if reason in ("timeout", "one_way", "link_down"):
+            self._damping.flapped((port.interface, port.router), context.now)
+        if interface := self.interfaces.get(port.interface):
+            self.handshakes.open(interface)
+        # One that we time out may not know it, until it misses our hellos in turn.
+        patience = context.settings.hello * context.settings.multiplier + MAX_GRACE
+        self._on_down(port, context.now + patience * (reason == "timeout"))
+
+    def _answer(self, neighbor: Neighbor) -> None:
+        neighbor.hello_flags = neighbor.hello_flags or 0
+        neighbor.channel.urgent = True
+
+    def _is_drowned(self, neighbor: Neighbor) -> bool:
+        """Whether data has been pouring in while the hellos were missing."""
+        now = self._context.now
+        if neighbor.suspected is None or now >= neighbor.heard_at + neighbor.hold + MAX_GRACE:
+            return False
+        since, received = neighbor.suspected
+        bits = 8 * (self._meter.received_bytes(neighbor.port.interface) - received)
+        capacity = neighbor.their_capacity or neighbor.port.capacity
+        return bits > CONGESTED * capacity * (now - since)
+
+    def _meet(
+        self, interface: Interface, address: str, header: Header, messages: list[Message]
+    ) -> Neighbor | None:
+        context, name = self._context, interface.name
+        old = self._by_address.get((name, address))
+        hello = next((message for message in messages if isinstance(message, Hello)), None)
+        if hello is None and not header.counter:
+            raise Rejected("no_session", "it is from a router that is not our neighbour")
+        if not self._may_meet(interface, address, header.router, old):
+            return None
+        flags = hello.flags if hello else 0
+        token = self.handshakes.on_stranger(name, address, header, flags, old is not None)
+        if token is None:
+            if header.counter:
+                context.counters.dropped["no_session"] += 1
+            return None
+        for other in list(self.by_port.values()):
+            if other is old or (other.port.interface, other.port.router) == (name, header.router):
+                self.drop(other, "restarted")
+        neighbor = self.add(interface, address, header.router, (token, header.token))
+        neighbor.highest = header.counter
+        return neighbor
+
+    def _may_meet(self, interface: Interface, address: str, router: int, old: object) -> bool:
+        context, name = self._context, interface.name
+        if not is_router(router):
+            raise Rejected("nonsense", f"{dotted(router)} is not a router id")
+        if router == context.settings.router_id:
+            if any(address == own.source_for(address) for own in self.interfaces.values()):
+                return False  # two of our own interfaces share a LAN
+            raise Rejected("duplicate_id", duplicate_id_text(router, f"on {name}"))
+        for port in self.by_port:
+            if (port.interface, port.router) == (name, router) and port.address != address:
+                if (":" in address) == (":" in port.address):
+                    raise Rejected("duplicate_id", duplicate_id_text(router, f"at {port.address}"))
+                if ":" not in address:
+                    return False  # IPv6 replaces IPv4, and not the reverse
+        limit = context.settings.limits.neighbors
+        if old is None and len(self.by_port) >= limit:
+            raise Rejected("neighbor_limit", f"limits.neighbors ({limit}) is reached")
+        if wait := self._damping.wait((name, router), context.now):
+            raise Rejected("damped", f"the link has been flapping, and rests for {wait:.1f} s more")
+        return True

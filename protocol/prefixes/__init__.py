@@ -1,0 +1,1 @@
+"""Which router announces which prefix."""

@@ -1,0 +1,159 @@
+"""The flooded database of prefixes: every router's announcements, in versioned pages.
+
+Pages say nothing of paths. A page counts only while its origin is reachable, so a router that
+vanishes has nothing to withdraw.
+"""
+
+from collections.abc import Callable, Iterable
+
+from protocol.context import Context
+from protocol.ids import dotted, is_router
+from protocol.prefixes.encoding import PAGE_SIZE, Prefix, pack_page, unpack_page
+from protocol.wire.codec import Rejected
+from protocol.wire.messages import Page
+
+PageKey = tuple[int, int]  # origin, number
+Contents = dict[Prefix, bool]  # whether each prefix is shared
+
+KEEP = 60.0  # seconds for which the pages of an unreachable origin stay
+MAX_VERSION = 2**64 - 1
+CLASHES_OF_A_DUPLICATE = 3  # a restart explains one round of clashes, but not this many
+
+
+class Pages:
+    def __init__(
+        self, context: Context, on_change: Callable[[int, Contents, Contents], None]
+    ) -> None:
+        self._context = context
+        self._on_change = on_change  # origin, old contents, new contents
+        self._id = context.settings.router_id
+        self.stored: dict[int, dict[int, Page]] = {}
+        self.to_flood: dict[PageKey, object] = {}  # each with the neighbour that has it already
+        self._own: list[Contents] = [{}]
+        self._absent_since: dict[int, float] = {}
+        self._clashing: dict[int, int] = {}  # own page number -> the version to outbid
+        self._clashes: list[float] = []
+        self._prefix_count = self._page_count = 0
+        # A random start tells two routers with one id apart, even if they announce the same.
+        self._publish(0, context.rng.getrandbits(20))
+
+    def get(self, key: PageKey) -> Page | None:
+        return self.stored.get(key[0], {}).get(key[1])
+
+    def all_keys(self) -> Iterable[PageKey]:
+        return [(origin, number) for origin, pages in self.stored.items() for number in pages]
+
+    @property
+    def duplicate_id(self) -> bool:
+        return len(self._clashes) >= CLASHES_OF_A_DUPLICATE
+
+    def announce(self, contents: Contents) -> None:
+        """Replace our own prefixes. Each keeps its page, so that a small change floods little."""
+        unplaced = dict(contents)
+        pages = [{p: unplaced.pop(p) for p in page if p in unplaced} for page in self._own]
+        number = 0
+        for prefix, shared in unplaced.items():
+            while len(pages[number]) == PAGE_SIZE:
+                number += 1
+                if number == len(pages):
+                    pages.append({})
+            pages[number][prefix] = shared
+        before, self._own = self._own, pages
+        for number, page in enumerate(pages):
+            if number >= len(before) or page != before[number]:
+                self._publish(number)
+
+    def receive(self, page: Page, sender: object) -> None:
+        known = self.get(page[:2])
+        if known is not None and page <= known:
+            if page < known:
+                self.to_flood[page[:2]] = None
+        elif page.origin == self._id:
+            self._clashing[page.number] = max(page.version, self._clashing.get(page.number, 0))
+        else:
+            try:
+                self._store(page, known)
+            except Rejected as error:
+                self._context.refuse(
+                    error.reason, f"refused prefixes of router {dotted(page.origin)}: {error}"
+                )
+            else:
+                self.to_flood[page[:2]] = sender
+
+    def set_reachable(self, origin: int, reachable: bool) -> None:
+        now = self._context.now
+        if not reachable:
+            self._absent_since[origin] = now
+        elif now - self._absent_since.pop(origin, now) > KEEP / 2:
+            # Some routers on our side may have forgotten them already.
+            self.to_flood.update({(origin, n): None for n in self.stored.get(origin, ())})
+
+    def tidy(self, is_reachable: Callable[[int], bool]) -> None:
+        """Called once a second, which also paces the outbidding of clashing pages."""
+        now = self._context.now
+        for origin in self.stored:
+            if origin != self._id and not is_reachable(origin):
+                self._absent_since.setdefault(origin, now)
+        for origin in [o for o, since in self._absent_since.items() if now - since > KEEP]:
+            del self._absent_since[origin]
+            for page in self.stored.pop(origin, {}).values():
+                self._page_count -= 1
+                self._replace(origin, unpack_page(page.prefixes), {})
+        self._clashes = [at for at in self._clashes if now - at < 15]
+        self.outbid(force=True)
+
+    def outbid(self, force: bool = False) -> None:
+        """Replace pages that bear our id but are not ours: from before a restart, or a twin's."""
+        if not self._clashing or (self._clashes and not force):
+            return
+        if not self._clashes or 0 in self._clashing:
+            self._clashes.append(self._context.now)
+        for number, version in self._clashing.items():
+            self._publish(number, version)
+        self._clashing.clear()
+        if self.duplicate_id:
+            self._context.warn("duplicate_id", duplicate_id_text(self._id, "elsewhere"))
+
+    def resume(self, pages: Iterable[Page]) -> None:
+        """Take back the database of before a planned restart, ahead of `announce`."""
+        for page in pages:
+            if page.origin != self._id:
+                self.receive(page, None)
+            else:
+                self._own += [{} for _ in range(page.number + 1 - len(self._own))]
+                self._own[page.number] = unpack_page(page.prefixes)
+                self.stored[self._id][page.number] = page
+
+    def _publish(self, number: int, above: int = 0) -> None:
+        known = self.get((self._id, number))
+        version = min(max(above, known.version if known else 0) + 1, MAX_VERSION)
+        contents = self._own[number] if number < len(self._own) else {}
+        page = Page(self._id, number, version, pack_page(contents))
+        self.stored.setdefault(self._id, {})[number] = page
+        self.to_flood[page[:2]] = None
+
+    def _store(self, page: Page, known: Page | None) -> None:
+        if not is_router(page.origin):
+            raise Rejected("nonsense", "that is not a router id")
+        limits = self._context.settings.limits
+        old, new = unpack_page(known.prefixes) if known else {}, unpack_page(page.prefixes)
+        if page.origin not in self.stored and len(self.stored) >= limits.routers:
+            raise Rejected("router_limit", f"limits.routers ({limits.routers}) is reached")
+        too_many_pages = not known and self._page_count >= limits.routers + limits.prefixes
+        growth = len(new) - len(old)
+        if too_many_pages or (growth > 0 and self._prefix_count + growth > limits.prefixes):
+            raise Rejected("prefix_limit", f"limits.prefixes ({limits.prefixes}) is reached")
+        self._page_count += known is None
+        self.stored.setdefault(page.origin, {})[page.number] = page
+        self._replace(page.origin, old, new)
+
+    def _replace(self, origin: int, old: Contents, new: Contents) -> None:
+        self._prefix_count += len(new) - len(old)
+        self._on_change(origin, old, new)
+
+
+def duplicate_id_text(router_id: int, where: str) -> str:
+    return (
+        f"duplicate router id {dotted(router_id)}: another router {where} uses it too; "
+        "give one of them its own router_id"
+    )

@@ -1,0 +1,147 @@
+"""Which destination each prefix is routed to.
+
+A prefix follows the router that announces it. One that several routers announce, and a default
+route, is a destination of its own, rooted at all of them: if each router simply chose an origin,
+two that chose differently could send packets to each other.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from ipaddress import IPv4Address, IPv6Address
+
+from protocol.context import Context
+from protocol.effects import NextHops
+from protocol.ids import NOWHERE, is_router
+from protocol.prefixes.encoding import Prefix, shared_id, truncate
+from protocol.prefixes.pages import Contents, Pages
+
+MAX_SHARED = 256  # rooted at one router; further ones follow the origin with the lowest id
+HOLD = 1.0  # seconds for which a withdrawn prefix discards, lest it loop through a wider route
+
+
+class PrefixTable:
+    def __init__(self, context: Context, set_local: Callable[[int, bool], None]) -> None:
+        self._context = context
+        self._set_local = set_local
+        self.pages = Pages(context, self._on_page)
+        self.own: Contents = {}
+        self.chosen: dict[Prefix, int] = {}
+        self._origins: dict[Prefix, tuple[int, ...]] = {}  # others that announce it
+        self._by_destination: dict[int, Counter[Prefix]] = {}  # counts the pages that say so
+        self._reachable: set[int] = set()
+        self._lengths: Counter[bytes] = Counter()  # version and length of the chosen and own
+        self._held: dict[Prefix, float] = {}
+        self._stale: dict[Prefix, None] = {}
+        self._contested = False  # another router may have begun to announce one of ours
+
+    def announce(self, prefixes: Iterable[Prefix]) -> None:
+        before, self.own = self.own, dict.fromkeys(prefixes, False)
+        shared = [p for p in self.own if before.get(p)]
+        shared += [p for p in self.own if not before.get(p) and (p[1] == 0 or p in self._origins)]
+        self.own.update(dict.fromkeys(shared[:MAX_SHARED], True))
+        for prefix, was_shared in before.items():
+            if was_shared and prefix not in self.own:
+                self._set_local(shared_id(prefix), False)
+        for prefix in shared[:MAX_SHARED]:
+            self._set_local(shared_id(prefix), True)
+        self._lengths.update(prefix[:2] for prefix in self.own)
+        self._lengths.subtract(prefix[:2] for prefix in before)
+        self._stale.update((prefix, None) for prefix in self.own if prefix in self.chosen)
+        for prefix in [prefix for prefix in before if prefix not in self.own]:
+            self._hold_if_covered(prefix)
+            self._stale[prefix] = None
+        self.pages.announce(self.own)
+
+    def set_reachable(self, destination: int, reachable: bool) -> None:
+        (self._reachable.add if reachable else self._reachable.discard)(destination)
+        self._stale.update(dict.fromkeys(self._by_destination.get(destination, ())))
+        if is_router(destination):
+            self.pages.set_reachable(destination, reachable)
+
+    def refilter(self) -> None:
+        self._stale.update(dict.fromkeys(self._origins))
+
+    def locate(self, address: IPv4Address | IPv6Address) -> int | None:
+        """The destination of the longest prefix that holds the address."""
+        prefix = self._longest(address.version, address.packed, address.max_prefixlen)
+        if prefix is None:
+            return None
+        if prefix in self.own:
+            return self._context.settings.router_id
+        return self.chosen[prefix] or None
+
+    def tidy(self) -> None:
+        self.pages.tidy(self._reachable.__contains__)
+        for prefix in [p for p, until in self._held.items() if until <= self._context.now]:
+            del self._held[prefix]
+            self._stale[prefix] = None
+
+    def share_contested(self) -> None:
+        if self._contested:
+            self._contested = False
+            self.announce(list(self.own))
+
+    def settle(self) -> None:
+        if not self._stale:
+            return
+        effects = self._context.effects
+        for prefix in self._stale:
+            old, new = self.chosen.get(prefix), self._choose(prefix)
+            if new == old:
+                continue
+            self._lengths[prefix[:2]] += (new is not None) - (old is not None)
+            effects.prefixes[prefix] = new
+            if new is None:
+                del self.chosen[prefix]
+            else:
+                self.chosen[prefix] = new
+            if new == NOWHERE:
+                effects.routes[NOWHERE] = NextHops({})
+        self._stale.clear()
+
+    def _choose(self, prefix: Prefix) -> int | None:
+        if prefix in self.own or not self._context.settings.imports.allows(prefix):
+            return None
+        shared = shared_id(prefix)
+        if shared in self._reachable and prefix in self._by_destination.get(shared, ()):
+            return shared
+        origins = [origin for origin in self._origins.get(prefix, ()) if origin in self._reachable]
+        return min(origins, default=NOWHERE if prefix in self._held else None)
+
+    def _on_page(self, origin: int, old: Contents, new: Contents) -> None:
+        for contents, change in ((new, 1), (old, -1)):
+            for prefix, shared in contents.items():
+                self._count(origin, prefix, change)
+                if shared:
+                    self._count(shared_id(prefix), prefix, change)
+        for prefix in old | new:
+            origins = tuple(other for other in self._origins.pop(prefix, ()) if other != origin)
+            if prefix in self._by_destination.get(origin, ()):
+                origins += (origin,)
+            if origins:
+                self._origins[prefix] = origins
+                self._contested |= self.own.get(prefix) is False
+            elif prefix in self.chosen:
+                self._hold_if_covered(prefix)
+            self._stale[prefix] = None
+
+    def _count(self, destination: int, prefix: Prefix, change: int) -> None:
+        counts = self._by_destination.setdefault(destination, Counter())
+        counts[prefix] += change
+        if not counts[prefix]:
+            del counts[prefix]
+            if not counts:
+                del self._by_destination[destination]
+
+    def _hold_if_covered(self, prefix: Prefix) -> None:
+        has_room = len(self._held) < self._context.settings.limits.prefixes
+        if has_room and self._longest(prefix[0], prefix[2:], prefix[1] - 1):
+            self._held[prefix] = self._context.now + HOLD
+
+    def _longest(self, version: int, address: bytes, at_most: int) -> Prefix | None:
+        for key, count in sorted(self._lengths.items(), reverse=True):
+            if count and key[0] == version and key[1] <= at_most:
+                prefix = truncate(version, address, key[1])
+                if prefix in self.chosen or prefix in self.own:
+                    return prefix
+        return None

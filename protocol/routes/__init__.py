@@ -1,0 +1,1 @@
+"""Reachability and next hops, for each destination."""

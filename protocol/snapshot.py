@@ -1,0 +1,197 @@
+"""What a router keeps across a restart.
+
+What was learned is always worth keeping. For a planned restart the sessions are kept too: the
+router asks its neighbours for patience, and its successor goes on with the same tokens, counters
+and ranks. To the neighbours it was merely slow, so no route changes anywhere.
+"""
+
+from typing import Annotated, Any
+
+import msgspec
+
+from protocol.neighbors.neighbor import Neighbor
+from protocol.node import Port
+from protocol.router import Router
+from protocol.routes.guard import Guard
+from protocol.wire.messages import Hello, Page, Route
+
+PAUSE = 30.0  # seconds for which neighbours wait for the successor
+PAUSE_HELLOS = 3  # in case of loss
+
+U16 = Annotated[int, msgspec.Meta(ge=0, lt=2**16)]
+U32 = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
+U64 = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Learned(msgspec.Struct, array_like=True):
+    destination: int
+    router: int
+    interface: str
+    values: dict[str, float]
+
+
+class SavedNeighbor(msgspec.Struct):
+    router: U32
+    interface: str
+    address: str
+    token: U64
+    their_token: U64
+    counter: U64
+    highest: U64
+    algorithm: str
+    their_capacity: float
+    unknown: dict[U32, U32]
+
+
+class SavedGuard(msgspec.Struct):
+    """Its tables are keyed by a neighbour's position in `Session.neighbors`."""
+
+    destination: U32
+    rank: U16
+    floor: U16
+    serial: U32
+    heard: dict[int, Route]
+    granted: dict[int, U32]
+    hops: dict[int, float]
+    waiting: list[int]
+    frozen_for: float
+
+
+class Session(msgspec.Struct):
+    serial: U32
+    neighbors: list[SavedNeighbor]
+    guards: list[SavedGuard]
+    pages: list[Page]
+
+
+class Snapshot(msgspec.Struct):
+    router_id: int
+    algorithm: str
+    learned: list[Learned]
+    circuits: Any = None
+    session: Session | None = None  # usable once only, or datagrams could be replayed
+
+
+def learned(router: Router) -> Snapshot:
+    learning = router.learning
+    rows = [
+        Learned(destination, port.router, port.interface, values)
+        for destination in router.destinations
+        for port, values in (learning.call(learning.table, destination) or {}).items()
+    ]
+    return Snapshot(router.id, router.learner.name, rows, router.circuits.snapshot())
+
+
+def pause(router: Router) -> Snapshot:
+    """Feed the router nothing after this; one more `step` sends its last datagrams."""
+    router.routes.settle()
+    neighbors = list(router.neighbors.by_port.values())
+    milliseconds = round(PAUSE * 1000)
+    for neighbor in neighbors * PAUSE_HELLOS:
+        router.sender.send_now(neighbor, Hello(0, milliseconds, milliseconds))
+    position = {neighbor.port: index for index, neighbor in enumerate(neighbors)}
+    snapshot = learned(router)
+    snapshot.session = Session(
+        router.routes.serial,
+        [_save_neighbor(neighbor) for neighbor in neighbors],
+        [_save_guard(guard, position, router.now) for guard in router.routes.guards.values()],
+        [page for pages in router.prefixes.pages.stored.values() for page in pages.values()],
+    )
+    router.paused = True
+    return snapshot
+
+
+def resume(router: Router, snapshot: Snapshot) -> None:
+    """Continue a paused router's sessions. Call after `set_interfaces` and before `announce`."""
+    session = snapshot.session
+    if session is None or snapshot.router_id != router.id:
+        return
+    ports = {}
+    for index, saved in enumerate(session.neighbors):
+        if neighbor := _resume_neighbor(router, saved):
+            ports[index] = neighbor.port
+    router.routes.serial = session.serial
+    for guard in session.guards:
+        router.routes.guards[guard.destination] = _resume_guard(router, guard, ports)
+        for neighbor in router.neighbors.by_port.values():
+            neighbor.channel.mark_route(guard.destination, True)
+    router.prefixes.pages.resume(session.pages)
+    for neighbor in router.neighbors.by_port.values():
+        neighbor.channel.mark_pages(router.prefixes.pages.all_keys())
+    router.compare_learners()
+    relearn(router, snapshot)
+    router.routes.reconsider_all()
+    router.circuits.resume(snapshot.circuits)
+
+
+def relearn(router: Router, snapshot: Snapshot) -> None:
+    """Hand the learner what it knew of the destinations and neighbours that are here now."""
+    if snapshot.algorithm != router.learner.name:
+        return
+    ports = {(port.router, port.interface): port for port in router.ports}
+    tables: dict[int, dict[Port, dict[str, float]]] = {}
+    for row in snapshot.learned:
+        port = ports.get((row.router, row.interface))
+        if port and port in router.distances(row.destination):
+            tables.setdefault(row.destination, {})[port] = row.values
+    for destination, table in tables.items():
+        router.learning.call(router.learner.restore, destination, table)
+        router.reconsider(destination)
+
+
+def _save_neighbor(neighbor: Neighbor) -> SavedNeighbor:
+    port = neighbor.port
+    return SavedNeighbor(
+        port.router,
+        port.interface,
+        port.address,
+        neighbor.token,
+        neighbor.their_token,
+        neighbor.counter,
+        neighbor.highest,
+        neighbor.algorithm,
+        neighbor.their_capacity,
+        neighbor.channel.unknown,
+    )
+
+
+def _resume_neighbor(router: Router, saved: SavedNeighbor) -> Neighbor | None:
+    interface = router.neighbors.interfaces.get(saved.interface)
+    if interface is None or not interface.source_for(saved.address):
+        return None
+    tokens = saved.token, saved.their_token
+    neighbor = router.neighbors.add(interface, saved.address, saved.router, tokens)
+    neighbor.counter = saved.counter
+    neighbor.highest = neighbor.newest_state = saved.highest
+    neighbor.algorithm, neighbor.their_capacity = saved.algorithm, saved.their_capacity
+    neighbor.hold = max(neighbor.hold, PAUSE / 10)  # it may be restarting too
+    for destination, serial in saved.unknown.items():
+        neighbor.channel.grant_unknown(destination, serial)
+    return neighbor
+
+
+def _save_guard(guard: Guard, position: dict[Port, int], now: float) -> SavedGuard:
+    return SavedGuard(
+        guard.destination,
+        guard.rank,
+        guard.floor,
+        guard.serial,
+        {position[port]: route for port, route in guard.heard.items()},
+        {position[port]: serial for port, serial in guard.granted.items()},
+        {position[port]: share for port, share in guard.hops.items()},
+        [position[port] for port in guard.waiting],
+        max(guard.frozen_until - now, 0.0),
+    )
+
+
+def _resume_guard(router: Router, saved: SavedGuard, ports: dict[int, Port]) -> Guard:
+    is_own = saved.destination == router.id
+    guard = Guard(saved.destination, router.id, is_own, saved.rank, saved.floor, saved.serial)
+    for index, port in ports.items():
+        if index in saved.heard:
+            guard.hear(port, saved.heard[index])
+    guard.granted = {ports[i]: serial for i, serial in saved.granted.items() if i in ports}
+    guard.hops = {ports[i]: share for i, share in saved.hops.items() if i in ports}
+    guard.waiting = {ports[index] for index in saved.waiting if index in ports}
+    guard.frozen_until = router.now + saved.frozen_for
+    return guard

@@ -1,0 +1,86 @@
+"""A router's periodic work, gathered into as few wake-ups as possible."""
+
+from typing import NamedTuple
+
+from protocol.context import Context
+from protocol.neighbors.interface import Meter
+from protocol.neighbors.sender import Sender
+from protocol.neighbors.table import NeighborTable
+
+BATCH = 0.05  # seconds for which a message that is not urgent may wait for company
+PROBE_INTERVAL = 0.2
+TIDY_INTERVAL = 1.0
+LATE = 0.01  # seconds
+LATENESS_HALF_LIFE = 5.0
+
+
+class Due(NamedTuple):
+    learner: bool
+    tidying: bool
+
+
+class Timers:
+    def __init__(
+        self, context: Context, neighbors: NeighborTable, sender: Sender, meter: Meter
+    ) -> None:
+        self._context = context
+        self._neighbors = neighbors
+        self._sender = sender
+        self._meter = meter
+        self.hurry()
+
+    def hurry(self) -> None:
+        now = self.deadline = self._ran_at = self._context.now
+        self._hello_at = self._learn_at = self._probe_at = self._tidy_at = self._read_at = now
+
+    def run(self, asked_for: float, learner_interval: float) -> Due:
+        """Do the neighbours' part, and say what else is due."""
+        context, now = self._context, self._context.now
+        self._note_lateness(now - asked_for)
+        hello = context.settings.hello
+        # Slower work runs a little early or late, on a hello's wake-up and in its datagram.
+        slack = min(hello, learner_interval, PROBE_INTERVAL) / 2
+        due = Due(now >= self._learn_at - slack, now >= self._tidy_at - slack)
+        if due.learner:
+            self._learn_at = max(self._learn_at, now - slack) + learner_interval
+        if due.tidying:
+            self._tidy_at = now + TIDY_INTERVAL
+        if due.learner or now - self._read_at >= TIDY_INTERVAL:
+            self._measure()
+        if now >= self._hello_at:
+            self._hello_at = now + hello * context.rng.uniform(0.9, 1.0)
+            self._greet()
+        self._neighbors.check()
+        self.deadline = min(self._hello_at, self._learn_at + slack, self._tidy_at + slack)
+        return due
+
+    def _note_lateness(self, lateness: float) -> None:
+        now = self._context.now
+        self._sender.lateness *= 0.5 ** ((now - self._ran_at) / LATENESS_HALF_LIFE)
+        self._ran_at = now
+        if lateness > LATE:
+            self._context.counters.late_timers += 1
+            self._sender.lateness = max(self._sender.lateness, min(lateness - LATE, 1.0))
+            self._neighbors.excuse(lateness)
+
+    def _measure(self) -> None:
+        now = self._read_at = self._context.now
+        readings = self._meter.read() if self._neighbors.by_port else {}
+        for port, neighbor in self._neighbors.by_port.items():
+            if reading := readings.get(port.interface):
+                neighbor.gauge.read(now, reading, neighbor.interface.shaped)
+
+    def _greet(self) -> None:
+        now = self._context.now
+        probing = now >= self._probe_at
+        if probing:
+            self._probe_at = now + PROBE_INTERVAL
+        for neighbor in self._neighbors.by_port.values():
+            channel, gauge = neighbor.channel, neighbor.gauge
+            neighbor.hello_flags, channel.urgent = neighbor.hello_flags or 0, True
+            if channel.flights:
+                channel.resend_overdue(now, 1.5 * gauge.round_trip + 2 * BATCH)
+            if probing and neighbor.interface.shaped:
+                channel.queue(gauge.probe(now), True)
+            elif probing:
+                self._sender.send_now(neighbor, gauge.probe(now), probe=True)

@@ -1,0 +1,76 @@
+"""The messages that every router speaks, whatever its learner."""
+
+from typing import NamedTuple
+
+from protocol.wire.codec import message
+
+INFINITY = 0xFFFF  # as a rank or a distance
+
+LEARNER_CODES = frozenset([*range(16, 64), *range(128, 256)])
+CIRCUIT_CODES = frozenset(range(64, 96))
+
+# Hello flags
+POLL = 1  # answer at once
+DOUBT = 2  # a challenge from a router that still has a session with the receiver
+
+# Route flags
+ASKS = 1  # the rank is being raised, and the sender waits for the receiver's grant
+USES_YOU = 2  # the sender forwards to the receiver
+
+# Goodbye reasons
+STOPPING = 0
+TIMED_OUT = 1
+
+
+@message(1, "hello", "BHH")
+class Hello(NamedTuple):
+    flags: int
+    interval: int  # ms between the sender's hellos
+    hold: int  # ms of silence after which the sender counts as gone
+
+
+@message(2, "goodbye", "B")
+class Goodbye(NamedTuple):
+    reason: int
+
+
+@message(3, "ack", "Q")
+class Ack(NamedTuple):
+    counter: int  # of a datagram whose route, page and about messages were taken
+
+
+@message(4, "about", "f", tail="bytes")
+class About(NamedTuple):
+    capacity: float  # bit/s, of the sender's direction of the link
+    algorithm: bytes
+
+
+@message(5, "route", "IHHIIB")
+class Route(NamedTuple):
+    destination: int
+    distance: int  # fewest hops
+    rank: int
+    serial: int  # names this announcement of the rank
+    grant: int  # the receiver's latest serial that the sender has accepted
+    flags: int
+
+
+@message(6, "page", "IHQ", tail="bytes")
+class Page(NamedTuple):
+    """Some of the prefixes of one router. A higher version replaces the whole page."""
+
+    origin: int
+    number: int
+    version: int
+    prefixes: bytes
+
+
+@message(7, "probe", "I")
+class Probe(NamedTuple):
+    stamp: int  # the sender's clock in µs, modulo 2**32
+
+
+@message(8, "probe-reply", "If")
+class ProbeReply(NamedTuple):
+    stamp: int  # the probe's, plus the µs for which the reply was held
+    queue_delay: float  # seconds, in the direction of the reply
