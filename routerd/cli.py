@@ -1,0 +1,160 @@
+"""The `routerd` command. Each subcommand imports what it needs, so that all start quickly."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from routerd import __version__
+from routerd.circuits import commands as circuit_commands
+from routerd.client import Client
+from routerd.errors import DaemonError, InputError
+from routerd.tables import render
+from routerd.values import Announced, Endpoint, RouterId
+from routerd.views import VIEWS, settings
+
+EXAMPLE = "example: routerd run --interface 'eth*' --announce 10.0.0.1/32"
+# Flags of `run` that override the config key of the same name.
+FLAGS = (
+    *("algorithm", "interfaces", "announce", "socket", "metrics", "key_file"),
+    *("state_file", "router_id", "loop_guard"),
+)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="routerd", description="A routing daemon that learns its routes.", epilog=EXAMPLE
+    )
+    parser.add_argument("--version", action="version", version=f"routerd {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[..., None], text: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=text, description=f"{text.capitalize()}.")
+        subparser.set_defaults(run=run)
+        return subparser
+
+    _add_run_flags(command("run", _run, "route, in the foreground"))
+    command("check", _check, "check a config file").add_argument("file", type=Path, metavar="FILE")
+    algorithms = command("algorithms", _algorithms, "list the learners")
+    show = command("show", _show, "ask the running daemon")
+    show.add_argument("what", choices=list(VIEWS))
+    reload = command("reload", _reload, "apply the config file again, as SIGHUP does")
+    stop = command("stop", _stop, "withdraw, clean up and exit, as SIGTERM does")
+    stop.add_argument(
+        "--restart",
+        action="store_true",
+        help="as SIGUSR1 does, leave the routes in place for a daemon started within 30 s",
+    )
+    for subparser in (algorithms, show):
+        subparser.add_argument("--json", action="store_true", help="print JSON")
+    for subparser in (show, reload, stop):
+        subparser.add_argument("--socket", metavar="PATH", help="the daemon's control socket")
+    circuit_commands.register(commands)
+    return parser
+
+
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = f"A flag replaces the config's value. {EXAMPLE.capitalize()}"
+    add = parser.add_argument
+    add("--config", type=Path, metavar="FILE", help="a TOML config")
+    add("--algorithm", metavar="NAME", help="see `routerd algorithms`; or module:Class")
+    add("--interface", action="append", dest="interfaces", metavar="GLOB", help="find routers here")
+    add("--announce", action="append", type=_flag(Announced), metavar="PREFIX", help="own prefix")
+    add("--socket", metavar="PATH", help="control socket (default: in /run/routerd)")
+    add("--metrics", type=_flag(Endpoint), metavar="HOST:PORT", help="127.0.0.1:9464, or off")
+    add("--key-file", metavar="FILE", help="authenticate with these keys, one a line")
+    add("--state-file", metavar="FILE", help="keep what was learned here")
+    add("--router-id", type=_flag(RouterId), metavar="A.B.C.D", help="default: a derived one")
+    add(
+        "--no-loop-guard",
+        action="store_false",
+        dest="loop_guard",
+        default=None,
+        help="install the learner's raw policy, loops and all",
+    )
+
+
+def _flag(kind: Any) -> Callable[[str], object]:
+    def parse(text: str) -> object:
+        try:
+            return kind.parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse
+
+
+def _run(args: argparse.Namespace) -> None:
+    from routerd import daemon, logs
+    from routerd.config import Source
+
+    given = {key: value for key in FLAGS if (value := getattr(args, key)) is not None}
+    flags = {key: tuple(v) if isinstance(v, list) else v for key, v in given.items()}
+    logs.set_up()
+    daemon.run(Source(args.config, flags))
+
+
+def _check(args: argparse.Namespace) -> None:
+    from routerd.config import Source
+
+    config = Source(args.file).load().config
+    interfaces = ", ".join(config.interfaces) or "the interfaces given with --interface"
+    count = len(config.announce)
+    print(f"{args.file} is valid: {config.algorithm} on {interfaces}; prefixes announced: {count}")
+
+
+def _algorithms(args: argparse.Namespace) -> None:
+    from protocol import learners
+    from routerd.reports import parameters
+
+    found: list[dict[str, Any]] = []
+    for name in learners.names():
+        try:
+            learner = learners.find(name)
+        except ValueError as error:
+            print(f"routerd: {name}: {error}", file=sys.stderr)
+            continue
+        found.append(
+            {
+                "name": name,
+                "summary": (learner.__doc__ or "").strip().partition("\n")[0],
+                "default": name == learners.DEFAULT,
+                "parameters": parameters(learner.Params()),
+            }
+        )
+    rows = []
+    for each in found:
+        rows.append((each["name"], each["summary"]))
+        rows += [("", f"  {text}")] if (text := settings(each["parameters"])) else []
+    print(json.dumps(found, indent=2) if args.json else render(("NAME", "SUMMARY"), rows))
+
+
+def _show(args: argparse.Namespace) -> None:
+    data = Client(args.socket).show(args.what)
+    print(json.dumps(data, indent=2) if args.json else VIEWS[args.what](data))
+
+
+def _reload(args: argparse.Namespace) -> None:
+    Client(args.socket).request("reload")
+
+
+def _stop(args: argparse.Namespace) -> None:
+    Client(args.socket).stop(args.restart)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    try:
+        return int(args.run(args) or 0)
+    except BrokenPipeError:
+        # The reader left (`| head`). Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, DaemonError, OSError) as error:
+        print(f"routerd: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130

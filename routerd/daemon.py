@@ -1,0 +1,280 @@
+"""The daemon's life: start, control commands, reload, and the two ways of stopping."""
+
+import asyncio
+import contextlib
+import gc
+import signal
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from protocol import snapshot
+from protocol.ids import dotted
+from protocol.prefixes.encoding import unpack
+from protocol.prefixes.pages import duplicate_id_text
+from routerd import __version__, control, exporter, keys, reports, state
+from routerd.config import Setup, Source
+from routerd.engine import Engine
+from routerd.errors import DaemonError, InputError
+from routerd.files import suggest
+from routerd.kernel.sysctl import Sysctls
+from routerd.logs import log
+
+SETTLING = 2.0  # seconds from the start until what an earlier run left is removed
+UPKEEP = 30.0  # seconds between saves of the learned state, and between checks of the kernel
+LEAVING = 0.5  # seconds, at most, for the neighbours to route around us
+
+
+def run(source: Source) -> None:
+    setup = _load(source)
+    with _only_daemon(setup.config.kernel.table):
+        asyncio.run(Daemon(source, setup).run())
+
+
+def _load(source: Source) -> Setup:
+    setup = source.load()
+    if not setup.config.interfaces:
+        raise InputError("no interfaces: give --interface GLOB, or `interfaces` in the config")
+    return setup
+
+
+@contextlib.contextmanager
+def _only_daemon(table: int) -> Iterator[None]:
+    """An abstract socket's name belongs to the network namespace, and dies with the process."""
+    with socket.socket(socket.AF_UNIX) as lock:
+        try:
+            lock.bind(f"\0routerd/table/{table}")
+        except OSError:
+            problem = f"another routerd is already running in this namespace for table {table}"
+            raise DaemonError(problem) from None
+        yield
+
+
+class Daemon:
+    def __init__(self, source: Source, setup: Setup) -> None:
+        self._source = source
+        self._started = time.monotonic()
+        self._stopping = asyncio.Event()
+        self._restarting = False
+        self._reloading = asyncio.Lock()
+        self._saving = asyncio.Lock()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._metrics_problem = ""
+        self._exporter = exporter.Exporter(self._collect)
+        self._setup = setup
+
+    async def run(self) -> None:
+        setup, loop = self._setup, asyncio.get_running_loop()
+        config = setup.config
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self._stop, False)
+        loop.add_signal_handler(signal.SIGUSR1, self._stop, True)
+        loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
+        with contextlib.ExitStack() as undo:
+            self._control = control.ControlServer(Path(config.socket or control.default_path()))
+            undo.callback(self._control.close)
+            saved = state.load(self._state_path)
+            originals = saved.sysctls if saved else None
+            self._sysctls = Sysctls(setup.settings.router_id, config.kernel.sysctls, originals)
+            undo.callback(lambda: None if self._restarting else self._sysctls.restore())
+            self._engine = engine = Engine(setup, self._sysctls)
+            await engine.open()
+            undo.callback(lambda: engine.close(keep=self._restarting))
+            before = self._begin(saved.router if saved else None)
+            await self._control.serve(
+                {
+                    "show": self._show,
+                    "reload": self._reload,
+                    "stop": self._stop_command,
+                    **engine.circuits.handlers,
+                }
+            )
+            await self._serve_metrics()
+            undo.callback(self._exporter.close)
+            gc.freeze()  # a full collection over what was imported would delay a hello
+            upkeep = asyncio.create_task(self._upkeep(before))
+            await self._stopping.wait()
+            async with self._saving:
+                upkeep.cancel()
+            await self._end()
+
+    @property
+    def _state_path(self) -> Path:
+        """Without a state file there is still one for as long as we run or restart."""
+        return Path(self._setup.config.state_file or f"{self._control.path}.state")
+
+    def _begin(self, saved: snapshot.Snapshot | None) -> snapshot.Snapshot | None:
+        """Returns what is left to restore once there are neighbours."""
+        settings = self._setup.settings
+        log.info(
+            "routerd %s is router %s, running %s; control socket %s",
+            *(__version__, dotted(settings.router_id), settings.learner.name, self._control.path),
+        )
+        for text in self._key_warnings():
+            log.warning("%s", text)
+        session = saved and saved.session
+        if saved and session:
+            saved.session = None
+            self._save(saved)  # before use: resuming twice would reopen old datagrams to replay
+            saved.session = session
+        with self._engine.acting() as router:
+            if saved and session:
+                snapshot.resume(router, saved)
+            self._engine.announce()
+        return None if session else saved
+
+    async def _upkeep(self, saved: snapshot.Snapshot | None) -> None:
+        engine = self._engine
+        await asyncio.sleep(SETTLING)
+        if saved:
+            with engine.acting() as router:
+                snapshot.relearn(router, saved)
+                router.circuits.restore_learned(saved.circuits)
+        engine.forwarding.fib.sweep()
+        engine.circuits.sweep()
+        while True:
+            learned = snapshot.learned(engine.router) if self._setup.config.state_file else None
+            async with self._saving:
+                await asyncio.to_thread(self._save, learned)
+            await asyncio.sleep(UPKEEP)
+            engine.reconcile()
+            if self._metrics_problem:
+                await self._serve_metrics()
+
+    async def _end(self) -> None:
+        engine = self._engine
+        if self._restarting:
+            log.info("pausing for a restart: neighbours wait up to %.0f s", snapshot.PAUSE)
+            with engine.acting() as router:
+                paused = snapshot.pause(router)
+            self._restarting = self._save(paused)
+            return
+        log.info("stopping")
+        learned = snapshot.learned(engine.router)
+        with engine.acting() as router:
+            router.leave()
+        deadline = time.monotonic() + LEAVING
+        while not router.routes.is_unused and time.monotonic() < deadline:
+            await asyncio.sleep(0.005)
+        with engine.acting():
+            router.stop()
+        self._sysctls.restore()
+        if self._setup.config.state_file:
+            self._save(learned)
+        else:
+            self._state_path.unlink(missing_ok=True)
+
+    def _save(self, router: snapshot.Snapshot | None) -> bool:
+        try:
+            state.save(self._state_path, dict(self._sysctls.saved), router)
+        except OSError as error:
+            log.warning("cannot save the state in %s: %s", self._state_path, error.strerror)
+            return False
+        return True
+
+    async def _serve_metrics(self) -> None:
+        """Routing matters more than metrics, so a port in use is only a warning."""
+        try:
+            await self._exporter.serve(exporter.bind(self._setup.config.metrics))
+            self._metrics_problem = ""
+        except DaemonError as error:
+            if str(error) != self._metrics_problem:
+                log.warning("%s; routing goes on without them", error)
+            self._metrics_problem = str(error)
+
+    def _collect(self) -> list[Any]:
+        from routerd import metrics  # a daemon that nobody scrapes is spared prometheus_client
+
+        engine = self._engine
+        return [*metrics.collect(engine.router, engine.forwarding), *engine.circuits.collect()]
+
+    # Commands
+
+    def _stop(self, restart: bool) -> None:
+        if not self._stopping.is_set():
+            self._restarting = restart
+            self._stopping.set()
+
+    async def _stop_command(self, restart: bool = False) -> None:
+        asyncio.get_running_loop().call_later(0.01, self._stop, bool(restart))  # answer first
+
+    def _on_hangup(self) -> None:
+        async def reload() -> None:
+            with contextlib.suppress(InputError, DaemonError):  # logged already
+                await self._reload()
+
+        task = asyncio.create_task(reload())
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _reload(self) -> None:
+        async with self._reloading:
+            old = self._setup.config
+            try:
+                setup = await asyncio.to_thread(_load, self._source)
+                for key in ("router_id", "socket", "kernel"):
+                    if getattr(setup.config, key) != getattr(old, key):
+                        raise InputError(f"{self._source.path}: {key}: cannot change while running")
+                moved = setup.config.metrics != old.metrics
+                self._engine.prepare(setup)
+                listener = exporter.bind(setup.config.metrics) if moved else None
+            except (InputError, DaemonError) as error:
+                log.error("reload refused, and the old config stays: %s", error)
+                raise
+            self._setup = setup
+            self._engine.configure(setup)
+            if moved:
+                self._metrics_problem = ""
+                await self._exporter.serve(listener)
+            log.info("reloaded the config")
+
+    async def _show(self, what: object) -> Any:
+        router = self._engine.router
+        if what == "routes":
+            chosen = dict(router.prefixes.chosen)
+            shared = {d: reports.destination_route(router, d) for d in set(chosen.values())}
+            return await asyncio.to_thread(reports.routes, chosen, shared)
+        makers = {
+            "status": self._status,
+            "neighbors": lambda: reports.neighbors(router),
+            "learner": lambda: reports.learner(router),
+            "circuits": self._engine.circuits.show,
+        }
+        if str(what) not in makers:
+            raise InputError(f"cannot show {what!r}{suggest(str(what), ['routes', *makers])}")
+        return makers[str(what)]()
+
+    def _status(self) -> dict[str, Any]:
+        engine, settings = self._engine, self._setup.settings
+        router, counters = engine.router, engine.router.context.counters
+        warnings = [*self._key_warnings(), *engine.warnings, *router.foreign_learners()]
+        if router.prefixes.pages.duplicate_id:
+            warnings.append(duplicate_id_text(router.id, "in the network"))
+        return {
+            "router_id": dotted(router.id),
+            "algorithm": settings.learner.name,
+            "version": __version__,
+            "uptime": time.monotonic() - self._started,
+            "authenticated": bool(settings.keys),
+            "loop_guard": settings.loop_guard,
+            "interfaces": sorted(router.neighbors.interfaces),
+            "announced": [str(unpack(prefix)) for prefix in router.prefixes.own],
+            "neighbors": len(router.ports),
+            "destinations": len(router.destinations),
+            "prefixes": len(router.prefixes.chosen),
+            "kernel_writes": engine.forwarding.fib.writes,
+            "late_timers": counters.late_timers,
+            "control_bytes_sent": counters.sent_bytes,
+            "dropped": dict(counters.dropped),
+            "warnings": [*warnings, *filter(None, [self._metrics_problem])],
+        }
+
+    def _key_warnings(self) -> list[str]:
+        key_file = self._setup.config.key_file
+        if not key_file:
+            return ["no key file: datagrams are not authenticated, so any neighbour is believed"]
+        if keys.is_exposed(Path(key_file)):
+            return [f"other users can read or change {key_file}: chmod 600 it"]
+        return []

@@ -1,0 +1,208 @@
+"""The router joined to the kernel: feed it events, carry out its effects, re-arm one timer."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from random import Random
+
+from protocol.router import Router
+from routerd import announcements
+from routerd.circuits.service import CircuitService
+from routerd.config import Setup
+from routerd.forwarding import Forwarding
+from routerd.interfaces import Interfaces
+from routerd.kernel.monitor import Monitor
+from routerd.kernel.sampler import Sampler
+from routerd.kernel.sysctl import Sysctls, bucket_count
+from routerd.logs import log
+from routerd.sampling import show_packet
+from routerd.transport import Transport
+
+MANY_PREFIXES = 1000
+ADDRESS_POLL = 0.5  # seconds
+
+
+class Engine:
+    def __init__(self, setup: Setup, sysctls: Sysctls) -> None:
+        self.setup = setup
+        self.warnings: list[str] = []
+        self._sysctls = sysctls
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._poll: asyncio.TimerHandle | None = None
+        self._step_is_due = False
+        self._sampler: Sampler | None = None
+        self._announced: list[bytes] | None = None
+        self.monitor = Monitor(
+            self._on_links,
+            self._on_routes,
+            self.reconcile,
+            self._on_qdisc,
+            setup.config.kernel.table,
+        )
+
+    async def open(self) -> None:
+        """Acquire everything. The router stays silent until its first step."""
+        setup, links = self.setup, self.monitor.links
+        await self.monitor.start()
+        self._sysctls.apply(())
+        self.interfaces = Interfaces(links)
+        buckets = bucket_count(setup.settings.router_id)
+        self.forwarding = Forwarding(setup.config.kernel, links, self.interfaces, buckets)
+        self.forwarding.fib.adopt()
+        self.prepare(setup)
+        self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
+        self._transport = Transport(self._on_datagrams, self._on_drop)
+        self.circuits = CircuitService(
+            self.router.circuits, links, setup.config.kernel.table, self.acting
+        )
+        self.survey()
+
+    def prepare(self, setup: Setup) -> None:
+        """The part of a new config that can fail."""
+        if setup.settings.learner.samples_packets and not self._sampler:
+            self._sampler = Sampler(self._on_packet)
+
+    def configure(self, setup: Setup) -> None:
+        with self.acting() as router:
+            router.configure(setup.settings)
+            self.setup = setup
+            self.survey()
+            self.announce()
+        if self._sampler and not setup.settings.learner.samples_packets:
+            self._sampler.close()
+            self._sampler = None
+
+    def close(self, keep: bool) -> None:
+        """With `keep`, the kernel goes on forwarding for our successor."""
+        self.router.paused = True
+        for timer in filter(None, (self._timer, self._poll)):
+            timer.cancel()
+        self.monitor.close()
+        self._transport.close()
+        if self._sampler:
+            self._sampler.close()
+        self.circuits.close(keep)
+        self.forwarding.fib.close(keep)
+
+    @contextmanager
+    def acting(self) -> Iterator[Router]:
+        """Call into the router; its effects are carried out afterwards."""
+        self.router.advance(time.monotonic())
+        try:
+            yield self.router
+        finally:
+            self._step()
+
+    def reconcile(self) -> None:
+        self.forwarding.fib.reconcile()
+        self.circuits.reconcile()
+
+    def survey(self) -> None:
+        interfaces = self.interfaces
+        usable = interfaces.survey(self.setup)
+        self.router.set_interfaces(usable)
+        self._transport.listen(
+            {
+                (each.name, ipv6): interfaces.indexes[each.name]
+                for each in usable
+                for ipv6, source in ((True, each.link_local), (False, each.ipv4))
+                if source
+            }
+        )
+        # Behind the reroute, which may be waiting.
+        self._loop.call_soon(self._check_sysctls)
+        if self._poll:
+            self._poll.cancel()
+        if interfaces.waiting:
+            self._poll = self._loop.call_later(ADDRESS_POLL, self._on_links)
+
+    def announce(self) -> None:
+        prefixes = announcements.announced(self.setup, self.monitor)
+        if prefixes != self._announced:
+            self._announced = prefixes
+            self.router.announce(prefixes)
+        self.forwarding.fib.set_sources(
+            announcements.sources(prefixes, self.monitor.links.values())
+        )
+
+    def _check_sysctls(self) -> None:
+        if self.router.paused:
+            return
+        warnings = self.interfaces.warnings + self._sysctls.apply(self.interfaces.indexes)
+        for text in warnings:
+            if text not in self.warnings:
+                log.warning("%s", text, extra={"topic": text})
+        self.warnings = warnings
+
+    def _on_links(self) -> None:
+        with self.acting():
+            self.survey()
+        self._on_routes()
+        self.reconcile()
+
+    def _on_routes(self) -> None:
+        with self.acting():
+            self.announce()
+
+    def _on_qdisc(self) -> None:
+        self.interfaces.queues.refresh()
+        with self.acting():
+            self.survey()
+        self.circuits.reconcile()
+
+    def _on_datagrams(self, interface: str, datagrams: list[tuple[str, bytes]]) -> None:
+        self.router.advance(time.monotonic())
+        for address, data in datagrams:
+            self.router.receive(interface, address, data)
+        self._step_soon()
+
+    def _on_packet(self, index: int, _mac: bytes, source: bytes, target: bytes) -> None:
+        self.router.advance(time.monotonic())
+        show_packet(self.router, self.interfaces.names.get(index), source, target)
+        self._step_soon()
+
+    def _on_drop(self, reason: str, text: str) -> None:
+        self.router.context.counters.dropped[reason] += 1
+        if text:
+            log.warning("%s", text, extra={"topic": reason})
+
+    def _step_soon(self) -> None:
+        """After the other sockets that are ready, so that one step answers them all."""
+        if not self._step_is_due:
+            self._step_is_due = True
+            self._loop.call_soon(self._step_now)
+
+    def _on_timer(self) -> None:
+        self._timer_at = math.inf
+        self._step_now()
+
+    def _step_now(self) -> None:
+        self._step_is_due = False
+        self.router.advance(time.monotonic())
+        self._step()
+
+    def _step(self) -> None:
+        router = self.router
+        effects = router.step()
+        # First, so that no failure below can leave us without a timer. An earlier one may stand:
+        # waking for nothing is cheaper than re-arming after each datagram.
+        if router.deadline < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = router.deadline
+            self._timer = self._loop.call_later(router.deadline - time.monotonic(), self._on_timer)
+        if effects.routes or effects.prefixes:
+            if effects.prefixes:
+                self._sysctls.many_prefixes(len(router.prefixes.chosen) > MANY_PREFIXES)
+            self.forwarding.apply(effects)
+        self.circuits.flush()
+        for datagram in effects.datagrams:
+            self._transport.send(datagram)
+        for notice in effects.notices:
+            level = logging.WARNING if notice.warning else logging.INFO
+            log.log(level, "%s", notice.text, exc_info=notice.error, extra={"topic": notice.topic})

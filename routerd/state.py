@@ -1,0 +1,69 @@
+"""The state file: versioned JSON, replaced atomically."""
+
+import os
+import socket
+import time
+from pathlib import Path
+
+import msgspec
+
+from protocol.snapshot import PAUSE, Snapshot
+from routerd.errors import InputError
+from routerd.files import check_version, read_bytes
+from routerd.logs import log
+
+VERSION = 1
+MAX_BYTES = 256 << 20
+
+_SO_NETNS_COOKIE = 71
+
+
+class State(msgspec.Struct, kw_only=True):
+    version: int = VERSION
+    place: str  # the boot and the network namespace, to which the next three belong
+    saved_at: float  # on the monotonic clock
+    sysctls: dict[str, str]  # as they were before routerd
+    router: Snapshot | None = None
+
+
+def load(path: Path) -> State | None:
+    """Less whatever has gone stale. A file that cannot be used costs a warning and no more."""
+    if not os.path.lexists(path):
+        return None
+    try:
+        data = read_bytes(path, MAX_BYTES)
+        check_version(msgspec.json.decode(data, type=dict), VERSION)
+        state = msgspec.json.decode(data, type=State)
+    except (InputError, ValueError, RecursionError) as error:
+        log.warning("the state file %s is damaged or unusable (%s): cold start", path, error)
+        return None
+    is_here = state.place == _place()
+    if not is_here:
+        state.sysctls = {}
+    if state.router and not (is_here and time.monotonic() - state.saved_at < PAUSE):
+        state.router.session = None
+    return state
+
+
+def save(path: Path, sysctls: dict[str, str], router: Snapshot | None) -> None:
+    """Raises OSError, and then leaves the old file whole."""
+    state = State(place=_place(), saved_at=time.monotonic(), sysctls=sysctls, router=router)
+    draft = path.with_name(path.name + ".new")
+    draft.unlink(missing_ok=True)
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+            file.write(msgspec.json.encode(state))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _place() -> str:
+    with socket.socket(socket.AF_UNIX) as probe:
+        try:  # unlike the inode, the cookie is never used again for a later namespace
+            namespace = probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8).hex()
+        except OSError:
+            namespace = str(os.stat("/proc/self/ns/net").st_ino)
+    return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()}/{namespace}"
