@@ -1,0 +1,91 @@
+"""The data plane, as a fluid: rates split by the installed shares, and queues fill and overflow."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from random import Random
+
+from emulation.sim.network import PACKET_BYTES, Host, Wire
+
+STEP = 0.05  # seconds
+TTL = 64
+TRICKLE = 1.0  # bit/s, below which traffic in a loop is not followed further
+
+
+@dataclass(frozen=True)
+class Flow:
+    """What became of the traffic in the latest step."""
+
+    offered: float = 0.0  # bit/s
+    delivered: float = 0.0
+    mean_hops: float = 0.0
+    busiest: float = 0.0  # the highest load offered to a link, as a share of its rate
+
+    @property
+    def loss(self) -> float:
+        return max(1 - self.delivered / self.offered, 0.0) if self.offered else 0.0
+
+
+class Fluid:
+    def __init__(self, wires: Sequence[Wire], rng: Random) -> None:
+        self._wires = wires
+        self._rng = rng
+        self.demands: dict[Host, dict[Host, float]] = {}  # by destination, then by source
+
+    def step(self) -> Flow:
+        for wire in self._wires:
+            wire.offered = 0.0
+        delivered = hop_bits = 0.0
+        for destination, sources in self.demands.items():
+            front: Mapping[Host, float] = sources
+            splits: dict[Host, dict[Wire, float]] = {}
+            for hops in range(1, TTL):
+                front = self._advance(front, destination.id, splits)
+                arrived = front.pop(destination, 0.0)
+                delivered, hop_bits = delivered + arrived, hop_bits + hops * arrived
+                if not front:
+                    break
+        for wire in self._wires:
+            self._queue(wire)
+        return Flow(
+            sum(sum(sources.values()) for sources in self.demands.values()),
+            delivered,
+            hop_bits / delivered if delivered else 0.0,
+            max((wire.offered / wire.rate for wire in self._wires), default=0.0),
+        )
+
+    def sample(self, destination: Host, source: Host) -> list[Wire]:
+        """The way of one packet."""
+        path: list[Wire] = []
+        while source is not destination and len(path) < TTL:
+            split = source.forwarding(destination.id)
+            if not split:
+                break
+            path += self._rng.choices(list(split), list(split.values()))
+            source = path[-1].receiver
+        return path
+
+    def _advance(
+        self, front: Mapping[Host, float], destination: int, splits: dict[Host, dict[Wire, float]]
+    ) -> dict[Host, float]:
+        ahead: dict[Host, float] = {}
+        for host, rate in front.items():
+            if host not in splits:
+                splits[host] = host.forwarding(destination)
+            for wire, share in splits[host].items():
+                wire.offered += rate * share
+                if (passing := rate * share * wire.passes) > TRICKLE:
+                    ahead[wire.receiver] = ahead.get(wire.receiver, 0.0) + passing
+        return ahead
+
+    def _queue(self, wire: Wire) -> None:
+        # Packets arrive at random, so a router's counters are as noisy as a Poisson count.
+        mean = wire.offered * STEP / 8
+        arriving = max(self._rng.gauss(mean, math.sqrt(mean * PACKET_BYTES)), 0.0) if mean else 0.0
+        sent = min(wire.backlog + arriving, wire.rate * STEP / 8)
+        dropped = max(wire.backlog + arriving - sent - wire.link.queue * PACKET_BYTES, 0.0)
+        wire.backlog += arriving - sent - dropped
+        wire.overflow = dropped / arriving if arriving else 0.0
+        wire.sent += sent
+        wire.dropped += dropped
+        wire.arrived += sent * (1 - wire.loss)

@@ -1,0 +1,304 @@
+"""The event loop, the faults, and questions about the routes."""
+
+import heapq
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from graphlib import CycleError, TopologicalSorter
+from ipaddress import IPv4Address, IPv4Network
+from random import Random
+from typing import Any
+
+from emulation.errors import InputError
+from emulation.sim.fluid import STEP, Flow, Fluid
+from emulation.sim.network import Host, Wire
+from emulation.topology import Topology
+from emulation.topology.model import Demands
+from protocol import learners, snapshot
+from protocol.effects import Datagram, Notice
+from protocol.prefixes.encoding import pack
+from protocol.router import Router
+from protocol.settings import Settings
+from routerd.config import learner_and_params
+
+FIRST_ID = int(IPv4Address("10.0.0.1"))
+PROCESSING = 0.0002  # seconds from one router's send to the next one's reaction
+START_UP = 0.3  # seconds that a process takes to start
+SAMPLES_PER_ROUTER = 20  # packets a second that are followed for learners that sample
+
+
+class Simulation:
+    """`loss`, `repeats` and `jitter` (seconds) afflict control packets on every link.
+
+    Other keywords are fields of `protocol.settings.Settings`.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        algorithm: str = learners.DEFAULT,
+        params: Mapping[str, Any] | None = None,
+        seed: int = 1,
+        loss: float = 0.0,
+        jitter: float = 0.0,
+        repeats: float = 0.0,
+        **settings: Any,
+    ) -> None:
+        self.topology = topology
+        self.now = 0.0
+        self.loss, self.jitter, self.repeats = loss, jitter, repeats
+        self.flow = Flow()
+        self.notices: dict[tuple[str, str], Notice] = {}  # the latest, by router and topic
+        self.after_event: Callable[[str], None] | None = None
+        self.changed: set[int] = set()  # the destinations whose routes the latest event wrote
+        self._rng = Random(seed)
+        self._learner, self._params = learner_and_params(algorithm, params or {}, "")
+        self._settings = settings
+        self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._order = itertools.count()
+        self.hosts = {
+            name: Host(name, FIRST_ID + index, self._rng.uniform(0, 1e4))
+            for index, name in enumerate(topology.routers)
+        }
+        self.ids = {name: host.id for name, host in self.hosts.items()}
+        self.wires: list[Wire] = []
+        for index, link in enumerate(topology.links):
+            a, b = self.hosts[link.a], self.hosts[link.b]
+            for sender, receiver in ((a, b), (b, a)):
+                wire = Wire(link, sender, receiver, f"eth{index}", link.rate, link.delay)
+                sender.wires[wire.interface] = wire
+                self.wires.append(wire)
+        self._fluid = Fluid(self.wires, Random(seed))
+        self._starting: set[Host] = set()
+        for host in self.hosts.values():
+            self._boot(host)
+        self._at(STEP, self._move_traffic)
+
+    @property
+    def routers(self) -> dict[str, Router]:
+        """Those that are running."""
+        return {name: host.router for name, host in self.hosts.items() if host.router}
+
+    def address(self, name: str) -> IPv4Address:
+        return self._host(name).address
+
+    def run(self, seconds: float) -> None:
+        end = self.now + seconds
+        while self._events and self._events[0][0] <= end:
+            self.now, _, action, arguments = heapq.heappop(self._events)
+            action(*arguments)
+        self.now = end
+
+    @contextmanager
+    def acting(self, name: str) -> Iterator[Router]:
+        """Call into a router. Its effects are carried out afterwards."""
+        host = self._host(name)
+        if host.router is None:
+            raise InputError(f"router {name} is not running")
+        host.router.advance(self.now + host.clock_offset)
+        yield host.router
+        self._step(host, host.router)
+
+    def set_demands(self, demands: Demands) -> None:
+        self._fluid.demands = {}
+        for (source, destination), rate in demands.items():
+            if rate > 0 and source != destination:
+                sources = self._fluid.demands.setdefault(self._host(destination), {})
+                sources[self._host(source)] = rate
+
+    # Faults, named as in the lab
+
+    def link_down(self, a: str, b: str) -> None:
+        for wire in self._between(a, b) + self._between(b, a):
+            wire.up = False
+        self._show_interfaces(a, b)
+
+    def link_up(self, a: str, b: str) -> None:
+        """Repairs every fault of the link."""
+        for wire in self._between(a, b) + self._between(b, a):
+            wire.up, wire.loss, wire.rate, wire.delay = True, 0.0, wire.link.rate, wire.link.delay
+        self._show_interfaces(a, b)
+
+    def blackhole(self, a: str, b: str, both: bool = True) -> None:
+        for wire in self._between(a, b) + self._between(b, a) * both:
+            wire.loss = 1.0
+
+    def degrade(
+        self,
+        a: str,
+        b: str,
+        rate: float | None = None,
+        loss: float | None = None,
+        delay: float | None = None,
+    ) -> None:
+        for wire in self._between(a, b) + self._between(b, a):
+            wire.rate = wire.rate if rate is None else rate
+            wire.loss = wire.loss if loss is None else loss
+            wire.delay = wire.delay if delay is None else delay
+        self._show_interfaces(a, b)
+
+    def kill(self, name: str) -> None:
+        self._host(name).router = None
+
+    def restart(self, name: str) -> None:
+        """A planned restart if it is running, and otherwise a start from nothing."""
+        host, saved = self._host(name), None
+        if host.router:
+            with self.acting(name) as router:
+                saved = snapshot.pause(router)
+            host.router = None
+        if host not in self._starting:
+            self._starting.add(host)
+            self._at(self.now + START_UP, self._boot, host, saved)
+
+    # Questions
+
+    def next_hops(self, name: str, destination: str) -> dict[str, float]:
+        shares: dict[str, float] = {}
+        for wire, share in self._host(name).forwarding(self._host(destination).id).items():
+            shares[wire.receiver.name] = shares.get(wire.receiver.name, 0.0) + share
+        return shares
+
+    def find_cycle(self, destinations: set[int] | None = None) -> list[str] | None:
+        """Routers whose installed hops, backups included, form a cycle over links with carrier."""
+        hosts = self.hosts.values()
+        if destinations is None:
+            destinations = {destination for host in hosts for destination in host.routes}
+        for destination in destinations:
+            graph = {}
+            for host in hosts:
+                shares, backup = host.routes.get(destination) or ({}, None)
+                wires = [host.wires[port.interface] for port in (*shares, backup) if port]
+                graph[host.name] = [wire.receiver.name for wire in wires if wire.up]
+            try:
+                TopologicalSorter(graph).prepare()
+            except CycleError as error:
+                return list(reversed(error.args[1]))
+        return None
+
+    def unreachable_pairs(self) -> list[tuple[str, str]]:
+        """Running routers of which some packets from the first would not reach the second."""
+        running = [host for host in self.hosts.values() if host.router]
+        pairs = []
+        for target in running:
+            prefix = pack(IPv4Network(target.address))
+            missing = {  # the hops of each that are not yet known to arrive
+                host: set(host.forwarding(host.prefixes.get(prefix, 0)))
+                for host in self.hosts.values()
+                if host is not target
+            }
+            reached = [target]
+            for host in reached:
+                for wire in host.wires.values():
+                    inward = wire.receiver.wires[wire.interface]
+                    if inward.loss < 1 and inward in missing.get(inward.sender, ()):
+                        missing[inward.sender].remove(inward)
+                        if not missing[inward.sender]:
+                            reached.append(inward.sender)
+            arrive = set(reached)
+            pairs += [(host.name, target.name) for host in running if host not in arrive]
+        return pairs
+
+    # The machinery
+
+    def _host(self, name: str) -> Host:
+        if name not in self.hosts:
+            raise InputError(f"{self.topology.name} has no router {name!r}")
+        return self.hosts[name]
+
+    def _between(self, a: str, b: str) -> list[Wire]:
+        wires = [wire for wire in self._host(a).wires.values() if wire.receiver is self._host(b)]
+        if not wires:
+            raise InputError(f"{self.topology.name} has no link between {a} and {b}")
+        return wires
+
+    def _show_interfaces(self, *names: str) -> None:
+        for name in names:
+            if self.hosts[name].router:
+                with self.acting(name) as router:
+                    router.set_interfaces(self.hosts[name].interfaces())
+
+    def _at(self, time: float, action: Callable[..., None], *arguments: object) -> None:
+        heapq.heappush(self._events, (time, next(self._order), action, arguments))
+
+    def _boot(self, host: Host, saved: snapshot.Snapshot | None = None) -> None:
+        self._starting.discard(host)
+        settings = Settings(host.id, self._learner, self._params, **self._settings)
+        rng = Random(self._rng.getrandbits(64))
+        host.router = Router(settings, host, self.now + host.clock_offset, rng)
+        host.wake_at = float("inf")
+        host.routes.clear()
+        host.prefixes.clear()
+        with self.acting(host.name) as router:
+            router.set_interfaces(host.interfaces())
+            if saved:
+                snapshot.resume(router, saved)
+            router.announce([pack(IPv4Network(host.address))])
+
+    def _wake(self, host: Host) -> None:
+        if host.router and self.now == host.wake_at:
+            host.wake_at = float("inf")
+            # Rounding must not leave the router's clock just short of its deadline.
+            host.router.advance(self.now + host.clock_offset + 1e-9)
+            self._step(host, host.router)
+
+    def _deliver(self, wire: Wire, datagram: Datagram) -> None:
+        host = wire.receiver
+        if host.router and wire.up:
+            host.router.advance(self.now + host.clock_offset)
+            host.router.receive(wire.interface, datagram.source, datagram.data)
+            self._step(host, host.router)
+
+    def _step(self, host: Host, router: Router) -> None:
+        effects = router.step()
+        host.writes += len(effects.routes)
+        _apply(effects.routes, host.routes)
+        _apply(effects.prefixes, host.prefixes)
+        for notice in effects.notices:
+            if notice.error:
+                raise notice.error
+            self.notices[host.name, notice.topic] = notice
+        for datagram in effects.datagrams:
+            self._transmit(host.wires[datagram.interface], datagram)
+        wake_at = max(router.deadline - host.clock_offset, self.now)
+        if wake_at < host.wake_at:
+            host.wake_at = wake_at
+            self._at(wake_at, self._wake, host)
+        if self.after_event:
+            self.changed = set(effects.routes)
+            self.after_event(host.name)
+
+    def _transmit(self, wire: Wire, datagram: Datagram) -> None:
+        random = self._rng.random
+        for _ in range(1 + (random() < self.repeats)):
+            if random() < wire.passes * (1 - self.loss):
+                delay = PROCESSING + wire.delay + 8 * wire.backlog / wire.rate
+                self._at(self.now + delay + self.jitter * random(), self._deliver, wire, datagram)
+
+    def _move_traffic(self) -> None:
+        self._at(self.now + STEP, self._move_traffic)
+        if self._fluid.demands or self.flow.offered or any(wire.backlog for wire in self.wires):
+            self.flow = self._fluid.step()
+        if self._fluid.demands and self._learner.samples_packets:
+            rates = {(d, s): r for d, rs in self._fluid.demands.items() for s, r in rs.items()}
+            count = round(SAMPLES_PER_ROUTER * STEP * len(self.hosts))
+            for destination, source in self._rng.choices(
+                list(rates), list(rates.values()), k=count
+            ):
+                for wire in self._fluid.sample(destination, source):
+                    self._show_packet(wire, source.id, destination.id)
+
+    def _show_packet(self, wire: Wire, source: int, destination: int) -> None:
+        if wire.sender.router:
+            with self.acting(wire.sender.name) as router:
+                for port in router.ports:
+                    if port.interface == wire.interface:
+                        router.on_packet(source, destination, port)
+
+
+def _apply(changes: Mapping[Any, Any], table: dict[Any, Any]) -> None:
+    for key, value in changes.items():
+        if value is None:
+            table.pop(key, None)
+        else:
+            table[key] = value
