@@ -25,6 +25,7 @@ DEFAULT_DURATION = 3600.0
 MAX_DURATION = 7 * 86400.0
 _SOCKETS_PER_MESSAGE = 200  # the kernel passes at most 253
 _IDLE_STEP = 0.05
+_LEAST_REST = 0.05  # as root we run at real-time priority, and must never hold a core for good
 
 
 class Engine(ABC):
@@ -120,7 +121,7 @@ def serve() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with contextlib.suppress(PermissionError):
-        os.setpriority(os.PRIO_PROCESS, 0, -10)
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
     channel = socket.socket(fileno=os.dup(0))
     connection = Connection(0)
     with contextlib.suppress(EOFError, ConnectionError):
@@ -136,8 +137,9 @@ def serve() -> None:
                     finished = True
                     engine.finish()
                 engine.receive(now)
-                wait -= engine.now() - now
-            if select.select([0], [], [], max(wait, 0.0))[0]:
+                worked = engine.now() - now
+                wait = max(wait - worked, _LEAST_REST * worked)
+            if select.select([0], [], [], wait)[0]:
                 method, arguments = connection.recv()
                 if method == "adopt":
                     connection.send(_adopt(engine, channel, arguments))
