@@ -53,6 +53,8 @@ def run(args: argparse.Namespace) -> int:
         from emulation.topology import load
 
         study.topology = load(args.topology)
+        if hasattr(paper, "check_topology"):
+            paper.check_topology(study.topology)
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

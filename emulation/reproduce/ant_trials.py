@@ -109,7 +109,7 @@ def chain_share(ants: int, model: bool, subpaths: bool, direct_cost: float, seed
     """On the velcro network, the share of traffic from 0 to 19 that goes by the pivots."""
     graph = ant_networks.velcro(direct_cost)
     if model:
-        first_phase = uncontrolled(graph, ants // 4, seed, subpaths=subpaths)
+        first_phase = uncontrolled(graph, ants // 2, seed, subpaths=subpaths)
         trained = controlled(first_phase, ants, seed, tau=1.0, subpaths=subpaths)
     else:
         trained = uniform(graph, ants, seed, subpaths=subpaths)

@@ -66,8 +66,8 @@ def steady(steps: int, policy: str, load: float, seed: int) -> Run:
 
 
 def changing(steps: int, change: str, seed: int) -> list[list[float]]:
-    """Q-routing's curve in each phase: one of 2 × `steps` to learn in, then two of `steps`."""
-    queues = start(grid(), Q_ROUTING, 0.5 if change == "load" else 1.5, seed)
+    """Q-routing's curve in each phase: one to learn in, and one after each of two changes."""
+    queues = start(grid(), Q_ROUTING, 0.5 if change == "load" else 1.0, seed)
     across, down = _between_halves(by_rows=False), _between_halves(by_rows=True)
     phases = []
     for phase in range(3):
@@ -77,7 +77,7 @@ def changing(steps: int, change: str, seed: int) -> list[list[float]]:
             queues.pairs = across if phase == 1 else down
         elif phase:
             queues.network.cut(*((7, 13) if phase == 1 else MIDDLE_BRIDGE))
-        phases.append(curve(queues, steps if phase else 2 * steps))
+        phases.append(curve(queues, steps))
     return phases
 
 

@@ -53,11 +53,10 @@ def _tseng(centre_factor: float) -> Graph:
 
 
 def _waxman(side: int) -> Graph:
-    """Nodes on a lattice, about n log2(n) / 2 links, and their lengths as costs."""
+    """A node somewhere in each cell, about n log2(n) / 2 links, and their lengths as costs."""
     rng, size = Random(side), side * side
-    lengths = {
-        (a, b): math.dist(divmod(a, side), divmod(b, side)) for a, b in combinations(range(size), 2)
-    }
+    places = [(node // side + rng.random(), node % side + rng.random()) for node in range(size)]
+    lengths = {(a, b): math.dist(places[a], places[b]) for a, b in combinations(range(size), 2)}
     reach = WAXMAN_BETA * max(lengths.values())
     odds = {pair: math.exp(-length / reach) for pair, length in lengths.items()}
     alpha = size * math.log2(size) / 2 / sum(odds.values())

@@ -1,7 +1,8 @@
 """One module a paper. `td_routing.py` is `routerlab reproduce td-routing`.
 
 The first line of a module's docstring is the paper's title. Its `EXPERIMENTS` maps names to
-functions that take a `Study`. It sets `TAKES_TOPOLOGY = True` if it uses `Study.topology`.
+functions that take a `Study`. One that uses `Study.topology` sets `TAKES_TOPOLOGY = True`, and
+may have a `check_topology(topology)` that refuses an unfit one before anything runs.
 """
 
 import importlib

@@ -12,6 +12,7 @@ from emulation.reproduce.ideal import Graph
 from emulation.reproduce.intervals import Interval, interval
 from emulation.reproduce.q_trials import FULL_ECHO, Q_ROUTING, SHORTEST, SIDE, SPREAD, WINDOW, Run
 from emulation.reproduce.study import Study
+from emulation.topology import Topology
 from emulation.topology.generators import hypercube
 from emulation.topology.graph import components
 
@@ -19,6 +20,7 @@ TAKES_TOPOLOGY = True
 POLICIES = (SHORTEST, Q_ROUTING, FULL_ECHO)
 LOW, HIGH = 0.5, 2.5
 CONGESTED = 4  # times the delivery time at the lowest load, beyond which a load is not sustained
+QUICKLY = 2500  # steps: about half of what learning from nothing takes at high load
 MAX_NODES = 300
 DELIVERY = "mean delivery time (steps)"
 
@@ -82,26 +84,29 @@ def changes(study: Study) -> None:
         "pattern": "up-down, left-right, up-down",
         "load": f"load {LOW}, {HIGH}, {LOW}",
     }
-    trial = partial(q_trials.changing, study.pick(5000, 2000))
+    steps = study.pick(8000, 4000)
+    trial = partial(q_trials.changing, steps)
     runs = study.sweep("Changes", trial, [(change,) for change in titles], seeds=5)
-    ends: dict[str, list[Interval]] = {}
     with study.figure("changes", "Q-routing through two changes of each kind", 3) as panels:
         for axes, (change, title) in zip(panels, titles.items(), strict=True):
             seeds = runs[change,]
             _draw_curve(axes, [[t for phase in run for t in phase] for run in seeds], Q_ROUTING)
             for phase in (1, 2):
-                axes.axvline(WINDOW * sum(map(len, seeds[0][:phase])), color="grey", ls=":")
+                axes.axvline(phase * steps, color="grey", ls=":")
             axes.set(title=title)
-            ends[change] = [interval(fmean(run[i][-4:]) for run in seeds) for i in range(3)]
-    for change, claim in (
-        ("topology", "Q-routing goes on efficiently after links are cut"),
-        ("pattern", "Q-routing adapts when the traffic pattern switches"),
-        ("load", "Q-routing adapts when the load rises"),
+    for change, phase, event in (
+        ("topology", 1, "a link within one half is cut"),
+        ("topology", 2, "one of the two bridges is cut"),
+        ("pattern", 1, "the traffic pattern switches"),
+        ("load", 1, "the load rises"),
     ):
-        first, *later = ends[change]
-        ours = f"{', '.join(map(str, ends[change]))} at the ends of the phases"
+        upsets = [_upset(run[0], run[phase]) for run in runs[change,]]
+        recovered = sum(upset < steps for upset in upsets)
         study.compare(
-            claim, "qualitative", ours, all(t.mean < CONGESTED * first.mean for t in later)
+            f"Q-routing adapts quickly when {event}",
+            "qualitative",
+            f"congested for {interval(upsets)} steps; {recovered} of {len(upsets)} recover",
+            fmean(upsets) < QUICKLY,
         )
     lasting = interval(fmean(run[2][-4:]) - fmean(run[0][-4:]) for run in runs["load",])
     study.compare(
@@ -117,8 +122,6 @@ def networks(study: Study) -> None:
     dimensions = study.pick(7, 4)
     graphs = {f"{dimensions}-cube": Graph.of(hypercube(dimensions))}
     if topology := study.topology:
-        if not 2 <= len(topology.routers) <= MAX_NODES or len(components(topology)) > 1:
-            raise InputError(f"{topology.name}: needs 2 to {MAX_NODES} routers, all connected")
         graphs[topology.name] = Graph.of(topology)
     policies = (SHORTEST, SPREAD, Q_ROUTING)
     with study.figure("networks", "Delivery time as the load climbs", len(graphs)) as panels:
@@ -146,6 +149,17 @@ def networks(study: Study) -> None:
             )
 
 
+def check_topology(topology: Topology) -> None:
+    if not 2 <= len(topology.routers) <= MAX_NODES or len(components(topology)) > 1:
+        raise InputError(f"{topology.name}: needs 2 to {MAX_NODES} routers, all connected")
+
+
+def _upset(before: Sequence[float], after: Sequence[float]) -> int:
+    """Steps from a change to the end of the last window that is congested."""
+    bound = CONGESTED * fmean(before[-4:])
+    return WINDOW * max((i + 1 for i, time in enumerate(after) if time > bound), default=0)
+
+
 def _sustained(loads: Sequence[float], times: Sequence[Interval], bound: float) -> float:
     return max((x for x, time in zip(loads, times, strict=True) if time.mean < bound), default=0)
 
@@ -171,7 +185,7 @@ def _learning_curves(study: Study, runs: Runs) -> None:
 
 def _policy_summaries(study: Study, runs: Runs) -> None:
     caption = f"Routes through each node at load {HIGH}, first seed (the paper's figure 3)"
-    xs, ys = zip(*((node % SIDE, -(node // SIDE)) for node in range(SIDE**2)), strict=True)
+    xs, ys = zip(*((node % SIDE, node // SIDE) for node in range(SIDE**2)), strict=True)
     with study.figure("policies", caption, 2) as panels:
         for axes, policy in zip(panels, (SHORTEST, Q_ROUTING), strict=True):
             counts = runs[policy, HIGH][0].summary

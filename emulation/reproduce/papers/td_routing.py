@@ -1,12 +1,14 @@
 """TD-Routing: TD(λ) applied to Q-routing, against CDRQ-Routing"""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import product
 
 from emulation.reproduce import plots, td_trials
 from emulation.reproduce.intervals import Interval, interval
 from emulation.reproduce.study import Study
 from emulation.reproduce.td_trials import CDRQ, LARGE, SMALL, UNIT_COST, VARIANTS, Convergence
+from emulation.topology.model import DEFAULT_RATE
 
 Runs = Mapping[tuple[str, str], list[Convergence]]
 Steps = Mapping[tuple[str, str], Interval]
@@ -34,6 +36,37 @@ def convergence(study: Study) -> None:
     _errors(study, runs, study.pick(("grid", "waxman-6x6"), ("3-cube", "tseng-1")))
     _claims(study, names, steps, to_any)
     _fan_out(study, runs, study.pick("5-cube", "3-cube"))
+
+
+def real_links(study: Study) -> None:
+    """The cost of the updates, between real daemons on 5 Mbit/s links."""
+    from emulation.lab.launch import obstacle
+    from emulation.reproduce import link_cost
+
+    claim, published = "Update packets are negligible", "assumed"
+    if reason := obstacle():
+        study.compare(claim, published, f"not measured: {reason}", None)
+        return
+    network = study.pick("hypercube:3", "ring:3")
+    variants = study.pick(list(link_cost.VARIANTS), [link_cost.BASELINE, "TD4", "TD4 unbatched"])
+    trial = partial(link_cost.measure, network, study.pick(3.0, 1.0))
+    runs = study.sweep("Real links", trial, [(variant,) for variant in variants], seeds=3)
+    control = {v: interval(cost.control / 1e3 for cost in runs[v,]) for v in variants}
+    rows = [
+        (
+            variant,
+            control[variant],
+            interval(100 * cost.cpu for cost in runs[variant,]),
+            interval(cost.dropped for cost in runs[variant,]),
+        )
+        for variant in variants
+    ]
+    columns = ("Learner", "Control, kbit/s a link", "CPU, % a router", "Dropped, a second a router")
+    study.table(f"On {network} at {link_cost.LOAD:.0%} of the optimum", columns, rows)
+    for variant in ("TD4", "TD4 unbatched"):
+        share = 1e3 * (control[variant].mean - control[link_cost.BASELINE].mean) / DEFAULT_RATE
+        ours = f"{share:.1%} of a link, for sampled packets only"
+        study.compare(f"{claim} for {variant} (under 1%)", published, ours, share < 0.01)
 
 
 def _errors(study: Study, runs: Runs, names: Sequence[str]) -> None:
@@ -89,4 +122,4 @@ def _fan_out(study: Study, runs: Runs, cube: str) -> None:
         )
 
 
-EXPERIMENTS = {"convergence": convergence}
+EXPERIMENTS = {"convergence": convergence, "real-links": real_links}
