@@ -28,11 +28,11 @@ def pytest_runtest_makereport(item, call):
     """Keep the logs of a lab that a failed test got from a fixture."""
     report = yield
     if report.failed and call.when == "call":
-        for lab in getattr(item, "funcargs", {}).values():
-            if isinstance(lab, Lab):
-                try:
-                    text = f"logs and routes are kept in {lab.save_diagnostics()}"
-                except (LabError, OSError) as error:
-                    text = f"no logs: {error}"
-                report.sections.append((f"lab {lab.name}", text))
+        fixtures = getattr(item, "funcargs", {}).values()
+        for lab in {fixture for fixture in fixtures if isinstance(fixture, Lab)}:
+            try:
+                text = f"logs and routes are kept in {lab.save_diagnostics()}"
+            except (LabError, OSError) as error:
+                text = f"no logs: {error}"
+            report.sections.append((f"lab {lab.name}", text))
     return report

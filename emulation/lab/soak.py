@@ -117,7 +117,7 @@ def soak(lab: Lab, faults: Sequence[Fault], duration: float, load: float, seed: 
 
         for fault in faults:
             wait_until(fault.time)
-            print(f"{fault.time:7.1f} s ", fault.action, *fault.arguments, flush=True)
+            print(f"{fault.time:7.1f} s  {fault}", flush=True)
             getattr(lab, fault.action)(*fault.arguments)
         wait_until(duration)
         totals = traffic.settled(started, traffic.now())
