@@ -23,7 +23,6 @@ from protocol.circuits.signalling import Signalling
 from protocol.node import Node
 from protocol.wire.codec import MAX_COST
 
-SENDS_PER_ATTEMPT = 5  # of one PATHRESV, spread over the timeout
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 4.0  # between rounds for a circuit that is down
 BURST, BURST_GAP = 32, 0.02  # a cut under many circuits must not flood the neighbours
 
@@ -131,10 +130,6 @@ class Ingress:
     def _resume(self, circuit: Circuit) -> None:
         if circuit.key is None:
             self._attempt(circuit)
-        elif circuit.search.repeats < SENDS_PER_ATTEMPT - 1:
-            circuit.search.repeats += 1
-            self._schedule(circuit, self.settings.timeout / SENDS_PER_ATTEMPT)
-            self.signalling.repeat(self.signalling.ledger.hops[circuit.key])
         else:
             self._abandon(circuit)
             self._failed(circuit, Failure(Reason.TIMEOUT, self.node.id))
@@ -149,11 +144,11 @@ class Ingress:
         if search.attempts >= self.settings.attempts:
             self._give_up(circuit, search.failure or Failure(Reason.NO_PATH, self.node.id))
             return
-        search.attempts, search.repeats = search.attempts + 1, 0
+        search.attempts += 1
         route = self.scout.route(destination, search)
         circuit.key = self._new_key()
         self._by_key[circuit.key] = circuit
-        self._schedule(circuit, self.settings.timeout / SENDS_PER_ATTEMPT)
+        self._schedule(circuit, self.settings.timeout)
         request = PathResv(
             circuit.key,
             circuit.id,

@@ -18,7 +18,7 @@ class Ledger:
         self.by_flow: dict[Flow, Hop] = {}
         self.reserved: Counter[str] = Counter()  # whole bit/s, so that sums never drift
         self.counts: Counter[str] = Counter()
-        self._emit = emit
+        self.emit = emit
         self._free_slots: list[int] | None = None  # a heap, made on first use
 
     def reservable(self, port: Port) -> int:
@@ -42,7 +42,7 @@ class Ledger:
         hop.slot = slot or heapq.heappop(self._free_slots)
         self.reserved[hop.downstream.interface] += hop.bandwidth
         self.counts[hop.downstream.interface] += 1
-        self._emit(Install(hop))
+        self.emit(Install(hop))
 
     def remove(self, hop: Hop) -> None:
         del self.hops[hop.key], self.by_flow[hop.flow]
@@ -55,4 +55,4 @@ class Ledger:
         if not self.counts[interface]:
             del self.reserved[interface], self.counts[interface]
         heapq.heappush(self._free_slots, hop.slot)
-        self._emit(Remove(hop.slot))
+        self.emit(Remove(hop.slot))

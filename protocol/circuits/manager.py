@@ -30,7 +30,7 @@ class Circuits:
         self.ledger = Ledger(settings.share, self._emit)
         # Under a source chooser, this finds the way for a request that has no explicit route.
         self._fallback = MinHop(node, MinHop.Params())
-        self.signalling = Signalling(node, self.ledger, self._fallback, settings.limit)
+        self.signalling = Signalling(node, self.ledger, self._fallback, settings)
         self.scout = Scout(node, settings, self.ledger)
         self.ingress = Ingress(node, settings, self.signalling, self.scout, self._emit)
         self.signalling.origin = self.ingress
@@ -101,7 +101,7 @@ class Circuits:
                 chooser.restore(self.chooser.save())
             self._use(chooser)
         self.settings = self.ingress.settings = self.scout.settings = settings
-        self.ledger.share, self.signalling.limit = settings.share, settings.limit
+        self.signalling.settings, self.ledger.share = settings, settings.share
         self.signalling.shed()
 
     def shutdown(self) -> None:

@@ -124,6 +124,7 @@ class Hop:
 
     key: int
     circuit: int  # its id at the ingress
+    destination: int
     flow: Flow
     bandwidth: int  # bit/s
     upstream: Port | None  # None at the ingress
@@ -133,6 +134,7 @@ class Hop:
     delay: float = 0.0  # from here to the egress
     slot: int = 0  # above 0 while bandwidth is booked; numbers the kernel's objects
     established: bool = False
+    misled: bool = False  # at the last refresh, the flow's address belonged to another destination
     choice: Choice | None = None  # until the chooser has learned from the answer
     sent: tuple[object, ...] | None = None  # the PATHRESV or RESVACC to repeat if asked again
 
@@ -151,7 +153,6 @@ class Search:
     """One round of attempts."""
 
     attempts: int = 0
-    repeats: int = 0  # of the PATHRESV now under way
     dead_ends: list[tuple[int, int]] = field(default_factory=list)  # links, as pairs of routers
     tried: list[Path] = field(default_factory=list)  # a source chooser's candidates
     failure: Failure | None = None  # the most telling so far
@@ -174,7 +175,7 @@ class Circuit:
     reroutes: int = 0
     key: int | None = None  # of the attempt under way, or established
     search: Search = field(default_factory=Search)
-    due: float = math.inf  # when to repeat or try again
+    due: float = math.inf  # when to try again
     pause: float = 0.0  # between rounds while it is down
 
 
@@ -198,4 +199,8 @@ class Changed(NamedTuple):
     after: State
 
 
-Effect = Install | Remove | Changed
+class Full(NamedTuple):
+    """Effect: a neighbour's request was turned away by this router's limit."""
+
+
+Effect = Install | Remove | Changed | Full

@@ -32,6 +32,7 @@ class SavedHop(msgspec.Struct):
     ingress: _U32
     serial: _U32
     circuit: _U32
+    destination: _U32
     flow: _Flow
     bandwidth: int
     upstream: _Link
@@ -69,6 +70,7 @@ def save(ingress: Ingress, chooser: Chooser) -> Any:
         SavedHop(
             *divmod(hop.key, 1 << 32),
             hop.circuit,
+            hop.destination,
             _save_flow(hop.flow),
             hop.bandwidth,
             _save_port(hop.upstream),
@@ -137,6 +139,7 @@ def resume(ingress: Ingress, saved: Saved) -> None:
         hop = Hop(
             old.ingress << 32 | old.serial,
             old.circuit,
+            old.destination,
             _load_flow(old),
             old.bandwidth,
             ports[old.upstream],
@@ -154,7 +157,8 @@ def resume(ingress: Ingress, saved: Saved) -> None:
     ingress.last_id, ingress.last_serial = saved.last_id, saved.last_serial
     for circuit in saved.circuits:
         ingress.adopt(_load_circuit(circuit, first_hops.get(circuit.id), node.now))
-    signalling.deadline = min(signalling.deadline, node.now if saved.hops else math.inf)
+    if signalling.ledger.hops:
+        signalling.refresh_at = node.now
 
 
 def _load_circuit(old: SavedCircuit, hop: Hop | None, now: float) -> Circuit:

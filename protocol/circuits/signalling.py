@@ -5,20 +5,22 @@ that is gone is answered with RESVERR, so that any lost message is made good fro
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from typing import Protocol
 
 from protocol.circuits.choosers.base import ACCEPT_REWARD, REJECT_REWARD, Choice, HopChooser
 from protocol.circuits.ledger import Ledger
 from protocol.circuits.messages import PathResv, PathTear, Refresh, ResvAcc, ResvErr, ResvReject
-from protocol.circuits.model import MAX_HOPS, Failure, Flow, Hop, Reason, ingress_of
+from protocol.circuits.model import MAX_HOPS, Failure, Flow, Full, Hop, Reason, ingress_of
 from protocol.circuits.routing import next_link
+from protocol.circuits.settings import CircuitSettings
 from protocol.node import Node, Port
 from protocol.wire.codec import MAX_COST, Message
 
 REFRESH_INTERVAL = 2.0
 LIFETIME = 15.0  # outlasts six lost refreshes, or a neighbour's planned restart
 KEYS_PER_REFRESH = 48  # fits the smallest MTU of IPv4
+SENDS = 10  # of a PATHRESV that gets no answer, spread over the timeout
 REORDERING = 1 << 16  # a serial number at most this far behind is old, and not a new beginning
 
 
@@ -35,25 +37,33 @@ class Origin(Protocol):
 class Signalling:
     origin: Origin
 
-    def __init__(self, node: Node, ledger: Ledger, chooser: HopChooser, limit: int) -> None:
+    def __init__(
+        self, node: Node, ledger: Ledger, chooser: HopChooser, settings: CircuitSettings
+    ) -> None:
         self.node = node
         self.ledger = ledger
         self.chooser = chooser
-        self.limit = limit
+        self.settings = settings
         self.awaits_kernel = False  # whether a RESVACC waits for `confirm`
-        self.deadline = math.inf
+        self.refresh_at = math.inf
+        self._asked: deque[tuple[float, Hop, int]] = deque()  # when to ask again, and how often
         self.rejections: Counter[Reason] = Counter()  # of attempts, by this router
+
+    @property
+    def deadline(self) -> float:
+        return min(self.refresh_at, self._asked[0][0]) if self._asked else self.refresh_at
 
     def on_request(self, upstream: Port | None, request: PathResv, flow: Flow) -> None:
         """A PATHRESV from a neighbour, or from this router's own ingress."""
         hop = self.ledger.hops.get(request.key)
         if hop is not None and hop.upstream is upstream:
-            self.repeat(hop)
+            self._send(upstream, hop.sent if hop.established else None)  # our answer was lost
         elif hop is not None or self.node.id in request.visited:
             self._refuse(upstream, request, Reason.NO_PATH)
         elif not self._make_way(request.key, flow):
             self._refuse(upstream, request, Reason.DUPLICATE)
-        elif len(self.ledger.hops) >= self.limit:
+        elif len(self.ledger.hops) >= self.settings.limit:
+            self.ledger.emit(Full())
             self._refuse(upstream, request, Reason.LIMIT)
         elif self.node.is_local(request.destination):
             hop = self._open(upstream, None, request, flow)
@@ -62,13 +72,6 @@ class Signalling:
             self._establish(hop)
         else:
             self._forward(upstream, request, flow)
-
-    def repeat(self, hop: Hop) -> None:
-        """The request came again, so our PATHRESV or our RESVACC may have been lost."""
-        if hop.established:
-            self._send(hop.upstream, hop.sent)
-        elif not hop.slot:
-            self._send(hop.downstream, hop.sent)
 
     def on_accept(self, port: Port, answer: ResvAcc) -> None:
         hop = self.ledger.hops.get(answer.key)
@@ -133,18 +136,12 @@ class Signalling:
                 self._report(hop, Failure(Reason.LINK_DOWN, self.node.id))
 
     def on_timer(self) -> None:
-        self.shed()
-        held: dict[Port, list[int]] = {}
-        for hop in list(self.ledger.hops.values()):
-            if hop.upstream is not None and hop.expires <= self.node.now:
-                self.abort(hop, Reason.LOST)
-            elif hop.established and hop.downstream is not None:
-                held.setdefault(hop.downstream, []).append(hop.key)
-        for port, keys in held.items():
-            for start in range(0, len(keys), KEYS_PER_REFRESH):
-                self.node.send(port, Refresh(tuple(keys[start : start + KEYS_PER_REFRESH])))
-        pause = REFRESH_INTERVAL * self.node.rng.uniform(0.8, 1.0)
-        self.deadline = self.node.now + pause if self.ledger.hops else math.inf
+        while self._asked and self._asked[0][0] <= self.node.now:
+            _, hop, sends = self._asked.popleft()
+            if self.ledger.hops.get(hop.key) is hop and not hop.slot:
+                self._ask(hop, sends)
+        if self.refresh_at <= self.node.now:
+            self._refresh()
 
     def shed(self) -> None:
         """Where a link has less to reserve than is booked, the newest circuits give way."""
@@ -154,7 +151,7 @@ class Signalling:
 
     def keep(self, hop: Hop) -> None:
         self.ledger.add(hop)
-        self.deadline = min(self.deadline, self.node.now + REFRESH_INTERVAL)
+        self.refresh_at = min(self.refresh_at, self.node.now + REFRESH_INTERVAL)
 
     def tear(self, hop: Hop) -> None:
         """Remove the hop, and all that follow it."""
@@ -165,6 +162,31 @@ class Signalling:
         """Remove the whole path, and let the ingress know why."""
         self.tear(hop)
         self._report(hop, Failure(reason, self.node.id))
+
+    def _refresh(self) -> None:
+        self.shed()
+        held: dict[Port, list[int]] = {}
+        for hop in list(self.ledger.hops.values()):
+            if hop.upstream is not None and hop.expires <= self.node.now:
+                self.abort(hop, Reason.LOST)
+            elif self._has_moved(hop):
+                self.abort(hop, Reason.NO_ROUTE)
+            elif hop.established and hop.downstream is not None:
+                held.setdefault(hop.downstream, []).append(hop.key)
+        for port, keys in held.items():
+            for start in range(0, len(keys), KEYS_PER_REFRESH):
+                self.node.send(port, Refresh(tuple(keys[start : start + KEYS_PER_REFRESH])))
+        pause = REFRESH_INTERVAL * self.node.rng.uniform(0.8, 1.0)
+        self.refresh_at = self.node.now + pause if self.ledger.hops else math.inf
+
+    def _has_moved(self, hop: Hop) -> bool:
+        """Whether the flow's address has left the egress, for longer than a restart could hide."""
+        was_misled = hop.misled
+        if hop.upstream is None:
+            hop.misled = self.node.locate(hop.flow.target) != hop.destination
+        elif hop.downstream is None:
+            hop.misled = not self.node.is_local(hop.destination)
+        return was_misled and hop.misled
 
     def _make_way(self, key: int, flow: Flow) -> bool:
         """A flow has one hop in a router. An ingress's later attempt replaces its earlier one."""
@@ -192,11 +214,18 @@ class Signalling:
             route_count=request.route_count - spent,
             routers=(*request.visited, self.node.id, *rest),
         )
-        self._send(port, hop.sent)
+        self._ask(hop, SENDS)
+
+    def _ask(self, hop: Hop, sends: int) -> None:
+        """Each link repeats for itself, since few requests would cross a long lossy path whole."""
+        self._send(hop.downstream, hop.sent)
+        if sends > 1:
+            self._asked.append((self.node.now + self.settings.timeout / SENDS, hop, sends - 1))
 
     def _open(self, up: Port | None, down: Port | None, request: PathResv, flow: Flow) -> Hop:
         expires = self.node.now + LIFETIME
-        hop = Hop(request.key, request.circuit, flow, request.bandwidth, up, down, expires)
+        names = request.key, request.circuit, request.destination
+        hop = Hop(*names, flow, request.bandwidth, up, down, expires)
         self.keep(hop)
         return hop
 

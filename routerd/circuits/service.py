@@ -10,7 +10,7 @@ from ipaddress import ip_address
 from typing import Any
 
 from protocol.circuits.manager import Circuits
-from protocol.circuits.model import Changed, Circuit, Hop, Remove, State
+from protocol.circuits.model import Changed, Circuit, Full, Hop, Remove, State
 from routerd.circuits import arguments, report
 from routerd.circuits.dataplane import DataPlane, Problem
 from routerd.circuits.forwarding import Forwarding
@@ -59,6 +59,9 @@ class CircuitService:
         for effect in effects:
             if isinstance(effect, Changed):
                 self._worker.add(partial(self._announce, effect))
+            elif isinstance(effect, Full):
+                limit = self._circuits.settings.limit
+                log.warning("turned a circuit away: circuits.limit is %d", limit)
             elif isinstance(effect, Remove):
                 self._worker.add(partial(self._remove, effect.slot))
             elif effect.hop.established:

@@ -1,0 +1,1 @@
+"""Measurements of reserved circuits on real daemons."""
