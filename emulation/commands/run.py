@@ -1,0 +1,67 @@
+"""`routerlab run`: play a scenario file, and judge the outcome."""
+
+import argparse
+import sys
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+EXAMPLE = """\
+A scenario is a TOML file:
+
+  topology = "ring:4"
+  duration = "8s"
+  daemons = ["adaptive", "frr"]
+  traffic.main = { from = "r0", to = "r1", rate = "2Mbit" }
+  event = [{ at = "3s", do = "down", link = ["r0", "r1"] }]
+  expect = [{ that = "outage", from = "r0", to = "r1", at_most = "500ms" }]
+
+do:   down, up, blackhole, degrade; kill, stop, start, restart; send, reserve, release
+that: reachable, unreachable, outage, loss, delay, circuit, no-loops
+
+Exit code: 0 if every expectation holds, 1 if not, 2 if the file is wrong.
+"""
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "run",
+        help="play a scenario of traffic and failures, and check its expectations",
+        description="Play a scenario with each of its daemons, on a new lab every time.\n"
+        "Writes results.json, report.html and the routers' logs.",
+        epilog=EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("scenario", type=Path, metavar="SCENARIO.toml")
+    add(
+        "--daemon",
+        "--algorithm",
+        action="append",
+        metavar="NAME",
+        help="a learner, module:Class, frr, bird or babeld, in place of the file's; repeatable",
+    )
+    add("--out", type=Path, metavar="DIR", help="a new folder (default: results/SCENARIO-TIME)")
+    add("--pcap", action="store_true", help="keep each router's control packets (needs tcpdump)")
+    add("--lab", metavar="NAME", help="name the lab, for `routerlab view --lab NAME`")
+    add("--check", action="store_true", help="only check the file, and print what it would do")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from emulation.scenario import model, reading
+
+    scenario = reading.read(args.scenario, args.daemon or ())
+    for repair in scenario.topology.repairs:
+        print(f"{scenario.topology.name}: {repair}", file=sys.stderr)
+    if args.check:
+        print(*model.outline(scenario), sep="\n")
+        return 0
+
+    from emulation.scenario.runner import run_all
+
+    out = args.out or Path("results", f"{args.scenario.stem}-{datetime.now():%Y%m%d-%H%M%S}")
+    results = run_all(replace(scenario, pcap=scenario.pcap or args.pcap), out, args.lab)
+    print(f"{'Passed' if results.passed else 'FAILED'}. Report: {out / 'report.html'}")
+    return 0 if results.passed else 1

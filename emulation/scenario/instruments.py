@@ -1,0 +1,157 @@
+"""The traffic of a run and what watches it, all on the scenario's clock."""
+
+import threading
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+
+from emulation.errors import LabError
+from emulation.lab import Lab
+from emulation.scenario.model import Pair, Scenario
+from emulation.scenario.results import LinkLoads, ProbeOutages, StreamSeries
+from emulation.topology.demands import scale
+from emulation.traffic import Probe, UdpLoad
+from emulation.traffic.probe import PATIENCE
+from emulation.traffic.udp import SLOT, Totals
+
+PROBE_FLOWS, PROBE_INTERVAL = 8, 0.005  # several flows, so that every path carries one
+MAX_POINTS = 300  # of a series
+_SPARE_TIME = 600.0  # generators outlive a run even if all its events are late
+_IDLE_RATE = 1e-9
+
+
+class Instruments:
+    """Everything is set up at once and idle. Time 0 is the call of `start`."""
+
+    def __init__(self, scenario: Scenario, lab: Lab, stack: ExitStack) -> None:
+        self.scenario = scenario
+        self.step = SLOT * max(2, -(-scenario.duration // (SLOT * MAX_POINTS)))
+        self.zero = 0.0
+        lifetime, seed = scenario.duration + _SPARE_TIME, scenario.seed
+        self._loads = {
+            name: stack.enter_context(
+                UdpLoad(
+                    lab,
+                    scale(stream.shares, _IDLE_RATE),  # opens the sockets, which takes a while
+                    flows=stream.flows,
+                    seed=seed + stream.port,
+                    port=stream.port,
+                    duration=lifetime,
+                )
+            )
+            for name, stream in scenario.streams.items()
+        }
+        self._probes = {
+            pair: stack.enter_context(
+                Probe(
+                    lab,
+                    *pair,
+                    flows=PROBE_FLOWS,
+                    interval=PROBE_INTERVAL,
+                    seed=seed + number,
+                    duration=lifetime,
+                )
+            )
+            for number, pair in enumerate(scenario.probed_pairs)
+        }
+        self._links = _LinkWatch(lab, max(0.5, self.step))
+        stack.callback(self._links.stop)
+
+    def start(self) -> None:
+        for name, rate in self.scenario.initial_rates.items():
+            self.send(name, rate)
+        self.zero = time.monotonic()
+        self._links.thread.start()
+
+    def now(self) -> float:
+        return time.monotonic() - self.zero
+
+    def wait_until(self, moment: float) -> None:
+        time.sleep(max(0.0, moment - self.now()))
+
+    def send(self, name: str, rate: float) -> None:
+        self._loads[name].set_demands(scale(self.scenario.streams[name].shares, rate))
+
+    def finish(self) -> LinkLoads:
+        """Stop the load, and wait until the fate of every packet is known."""
+        self._links.stop()
+        for name in self._loads:
+            self.send(name, 0)
+        for load in self._loads.values():
+            load.settled(0, self.scenario.duration + self.zero - load.started)
+        if self._probes:
+            self.wait_until(self.scenario.duration + PATIENCE + SLOT)
+        return self._links.loads
+
+    def totals(self, name: str, start: float, end: float) -> Totals:
+        load = self._loads[name]
+        offset = _whole_slots(self.zero - load.started)
+        return load.between(offset + start, offset + end)
+
+    def series(self, name: str) -> StreamSeries:
+        load = self._loads[name]
+        offset = _whole_slots(self.zero - load.started)
+        steps = load.series(offset, offset + self.scenario.duration, self.step)
+        return StreamSeries(
+            [round((each.start + each.end) / 2 - offset, 3) for each in steps],
+            [float(round(each.offered)) for each in steps],
+            [float(round(each.throughput)) for each in steps],
+            [round(each.loss, 6) if each.sent else None for each in steps],
+            [round(each.mean_delay, 6) if each.delivered else None for each in steps],
+        )
+
+    def outages(self, pair: Pair) -> ProbeOutages:
+        """Cut off where the scenario begins and ends."""
+        probe = self._probes[pair]
+        offset, spans = self.zero - probe.started, []
+        for outage in probe.outages(offset):
+            start = max(0.0, outage.start - offset)
+            end = min(self.scenario.duration, outage.start + outage.duration - offset)
+            if start < end:
+                spans.append((round(start, 4), round(end - start, 4)))
+        return ProbeOutages(*pair, spans)
+
+
+def _whole_slots(seconds: float) -> float:
+    """Rounded down, so that a window holds what follows an event at its start, not at its end."""
+    return seconds // SLOT * SLOT
+
+
+@dataclass
+class _LinkWatch:
+    """Reads the links' counters in a thread of its own, so that no event waits for it."""
+
+    lab: Lab
+    interval: float
+    loads: LinkLoads = field(default_factory=LinkLoads)
+
+    def __post_init__(self) -> None:
+        self.thread = threading.Thread(target=self._watch, daemon=True)
+        self._stopping = threading.Event()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self.thread.is_alive():
+            self.thread.join()
+
+    def _watch(self) -> None:
+        with suppress(LabError, OSError):  # the main thread meets the same trouble, and reports it
+            zero = then = time.monotonic()
+            before = self._sent()
+            busy = [0.0] * len(before)  # seconds, for each direction
+            while not self._stopping.wait(self.interval):
+                now, sent = time.monotonic(), self._sent()
+                rates = [state.rate for state in self.lab.link_states() for _ in range(2)]
+                used = [
+                    8 * max(0, new - old) / rate
+                    for new, old, rate in zip(sent, before, rates, strict=True)
+                ]
+                busy = [total + more for total, more in zip(busy, used, strict=True)]
+                means = [round(total / (now - zero), 4) for total in busy]
+                self.loads.time.append(round((now + then) / 2 - zero, 3))
+                self.loads.busiest.append(round(max(used, default=0) / (now - then), 4))
+                self.loads.mean = list(zip(means[::2], means[1::2], strict=True))
+                then, before = now, sent
+
+    def _sent(self) -> list[int]:
+        return [counters.bytes for link in self.lab.link_counters() for counters in link]

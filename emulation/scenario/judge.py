@@ -1,0 +1,73 @@
+"""Holding what was measured against what a scenario expects."""
+
+from typing import NamedTuple
+
+from emulation.lab import Lab, reach
+from emulation.scenario import schema
+from emulation.scenario.circuits import Reservations
+from emulation.scenario.instruments import Instruments
+from emulation.scenario.results import ProbeOutages
+from emulation.traffic import Totals
+
+
+class Finding(NamedTuple):
+    found: str
+    holds: bool
+    value: float | None = None
+
+
+def reachability(lab: Lab, expected: schema.Reachable | schema.Unreachable) -> Finding:
+    """By real packets, now."""
+    if expected.source and expected.target:
+        arrives = (expected.source, expected.target) not in lab.unreachable_pairs()
+        wanted = isinstance(expected, schema.Reachable)
+        return Finding("delivers" if arrives else "does not deliver", arrives == wanted)
+    pairs = reach.connected_pairs(lab.topology, lab.link_states(), lab.running())
+    missing = sorted(set(pairs).intersection(lab.unreachable_pairs()))
+    example = "; not {} > {}".format(*missing[0]) if missing else ""
+    found = f"{len(pairs) - len(missing)} of {len(pairs)} pairs{example}"
+    return Finding(found, bool(pairs) and not missing, len(missing))
+
+
+def circuit(reservations: Reservations, expected: schema.CircuitIs) -> Finding:
+    state, details = reservations.state(expected.traffic)
+    return Finding(f"{state}: {details}", state == expected.state)
+
+
+def afterwards(lab: Lab, instruments: Instruments, expected: schema.Expectation) -> Finding:
+    """The expectations that concern a stretch of time, once the run is over."""
+    if isinstance(expected, schema.NoLoops):
+        expired = lab.ttl_expiries()
+        return Finding(f"{expired} packets expired", expired == 0, expired)
+    assert isinstance(expected, schema.Outage | schema.Loss | schema.Delay)
+    start, end = instruments.scenario.window(expected)
+    if isinstance(expected, schema.Outage):
+        outages = instruments.outages((expected.source, expected.target))
+        return outage(outages, start, end, expected.at_most)
+    totals = instruments.totals(expected.traffic, start, end)
+    return (loss if isinstance(expected, schema.Loss) else delay)(totals, expected.at_most)
+
+
+def outage(probe: ProbeOutages, start: float, end: float, at_most: float) -> Finding:
+    """The longest that any flow was cut off. Only the part inside the window counts."""
+    overlaps = (min(end, began + lasted) - max(start, began) for began, lasted in probe.outages)
+    longest = max(0.0, *overlaps, 0.0)
+    # Silence all through the window is no short outage, however short the window.
+    throughout = longest >= end - start - 1e-3
+    found = f"{longest * 1000:,.0f} ms{', the whole time' if throughout else ''}"
+    return Finding(found, longest <= at_most and not throughout, longest)
+
+
+def loss(totals: Totals, at_most: float) -> Finding:
+    if not totals.sent:
+        return Finding("nothing was sent", False)
+    lost = totals.sent - totals.delivered
+    share = lost / totals.sent
+    return Finding(f"{share:.2%} ({lost:,} of {totals.sent:,})", share <= at_most, share)
+
+
+def delay(totals: Totals, at_most: float) -> Finding:
+    if not totals.delivered:
+        return Finding("nothing arrived", False)
+    mean = totals.mean_delay
+    return Finding(f"{mean * 1000:,.1f} ms", mean <= at_most, mean)

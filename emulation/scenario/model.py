@@ -1,0 +1,121 @@
+"""A scenario that has been checked and can be played, and its parts in words."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from emulation.lab import Daemon
+from emulation.scenario import schema
+from emulation.topology import Demands, Topology
+from protocol.units import Duration, Rate
+
+FIRST_PORT = 9001  # each stream has its own, so that a circuit can match it
+
+Pair = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One `[traffic.NAME]`."""
+
+    shares: Demands  # they sum to 1
+    pair: Pair | None  # None for a matrix
+    flows: int
+    port: int
+    full_load: float  # the bit/s that a load of 100% stands for
+
+    def total(self, given: schema.Traffic | schema.Send) -> float:
+        return float(given.rate or 0) if given.load is None else given.load * self.full_load
+
+
+@dataclass(frozen=True)
+class Scenario:
+    title: str
+    text: str  # of the file
+    topology: Topology
+    duration: float
+    seed: int
+    pcap: bool
+    daemons: Mapping[str, Daemon]
+    streams: Mapping[str, Stream]
+    initial_rates: Mapping[str, float]
+    events: Sequence[schema.Event]  # in order of time
+    expectations: Sequence[schema.Expectation]
+
+    def instant(self, expected: schema.Instant) -> float:
+        return self.duration if expected.at is None else float(expected.at)
+
+    def window(self, expected: schema.Window) -> tuple[float, float]:
+        end = self.duration if expected.before is None else expected.before
+        return float(expected.after), float(end)
+
+    @property
+    def probed_pairs(self) -> list[Pair]:
+        outages = (each for each in self.expectations if isinstance(each, schema.Outage))
+        return list(dict.fromkeys((each.source, each.target) for each in outages))
+
+
+def outline(scenario: Scenario) -> Iterator[str]:
+    """What playing it would do."""
+    daemons = ", ".join(scenario.daemons)
+    yield f"{scenario.title}: {daemons} on {scenario.topology.name}, for {scenario.duration:g} s"
+    for name, stream in scenario.streams.items():
+        where = "{} > {}".format(*stream.pair) if stream.pair else f"{len(stream.shares)} pairs"
+        yield f"  traffic {name}: {where}, {Rate(scenario.initial_rates[name])}"
+    for event in scenario.events:
+        yield f"  at {_time(event.at)}, {describe_event(event)}"
+    for expected in scenario.expectations:
+        whose = f" (of {', '.join(expected.daemons)})" if expected.daemons else ""
+        yield f"  expect{whose}: {describe_expectation(scenario, expected)}"
+
+
+def describe_event(event: schema.Event) -> str:
+    action = schema.kind(event)
+    match event:
+        case schema.LinkEvent(link=(a, b)):
+            arrow = ">" if isinstance(event, schema.Blackhole) and event.one_way else "-"
+            which = "" if event.index is None else f" ({event.index})"
+            text = f"link {a} {arrow} {b}{which}: {action}"
+            return f"{text} to {_given(event, 'rate', 'loss', 'delay')}".removesuffix(" to ")
+        case schema.RouterEvent():
+            return f"{action} {event.router}"
+        case schema.Send():
+            return f"send {event.traffic} at {_given(event, 'rate', 'load')}"
+        case schema.Reserve():
+            return f"reserve for {event.traffic}: {_given(event, 'bandwidth', 'max_delay')}"
+    assert isinstance(event, schema.Release)
+    return f"release the circuit of {event.traffic}"
+
+
+def describe_expectation(scenario: Scenario, expected: schema.Expectation) -> str:
+    when = ""
+    if isinstance(expected, schema.Instant):
+        when = f" at {_time(scenario.instant(expected))}"
+    elif isinstance(expected, schema.Window) and (expected.after or expected.before):
+        when = " from {} to {}".format(*map(_time, scenario.window(expected)))
+    match expected:
+        case schema.Reachable(source=None):
+            return f"all connected routers reach each other{when}"
+        case schema.Reachable():
+            return f"{expected.source} reaches {expected.target}{when}"
+        case schema.Unreachable():
+            return f"{expected.source} cannot reach {expected.target}{when}"
+        case schema.CircuitIs():
+            return f"the circuit of {expected.traffic} is {expected.state}{when}"
+        case schema.Outage():
+            return (
+                f"outage of {expected.source} > {expected.target} at most {expected.at_most}{when}"
+            )
+        case schema.Loss():
+            return f"loss of {expected.traffic} at most {expected.at_most}{when}"
+        case schema.Delay():
+            return f"mean delay of {expected.traffic} at most {expected.at_most}{when}"
+    return "no packet dies in a loop"
+
+
+def _given(event: schema.Event, *keys: str) -> str:
+    values = {key: getattr(event, key, None) for key in keys}
+    return ", ".join(f"{key} {value}" for key, value in values.items() if value is not None)
+
+
+def _time(seconds: float) -> str:
+    return str(Duration(seconds)) if seconds else "0s"

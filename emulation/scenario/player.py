@@ -1,0 +1,165 @@
+"""Playing a scenario with one daemon, on a lab of its own."""
+
+import shutil
+import signal
+import subprocess
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from emulation.errors import InputError, LabError
+from emulation.lab import Lab, system
+from emulation.scenario import judge, schema
+from emulation.scenario.circuits import Reservations
+from emulation.scenario.instruments import Instruments
+from emulation.scenario.model import FIRST_PORT, Scenario, describe_event, describe_expectation
+from emulation.scenario.results import Check, Happening, Run
+from routerd.errors import DaemonError
+
+LATE = 0.25  # seconds; an event or check that begins later than this earns a warning
+MAX_CAPTURED = 200_000  # packets for each router
+_NOT_TEST_TRAFFIC = f"not (ip and udp dst portrange {FIRST_PORT}-65535)"
+
+Say = Callable[[str], None]
+
+
+def play(scenario: Scenario, daemon: str, folder: Path, say: Say, lab_name: str | None) -> Run:
+    """A daemon or lab that breaks down fails this run, and leaves the next one its chance."""
+    run = Run(daemon, folder.name)
+    lab = Lab(
+        scenario.topology,
+        daemon=scenario.daemons[daemon],
+        seed=scenario.seed,
+        name=lab_name,
+        start=False,
+    )
+    with lab:
+        folder.mkdir()
+        try:
+            with ExitStack() as stack:
+                _Player(scenario, lab, run, say, stack, folder).play()
+        except (LabError, DaemonError, InputError) as error:
+            run.error = str(error)
+        finally:
+            with suppress(LabError):
+                lab.save_diagnostics(folder / "logs")
+    run.passed = not run.error and all(check.holds for check in run.checks if check.required)
+    return run
+
+
+def find_tcpdump() -> str:
+    if path := shutil.which("tcpdump", path=system.search_path()):
+        return path
+    raise LabError("pcaps need tcpdump, which is not installed")
+
+
+class _Player:
+    def __init__(
+        self, scenario: Scenario, lab: Lab, run: Run, say: Say, stack: ExitStack, folder: Path
+    ) -> None:
+        self.scenario, self.lab, self.run, self.say = scenario, lab, run, say
+        for name in lab.routers if scenario.pcap else ():
+            _capture(lab, name, folder / "pcap" / f"{name}.pcap", stack)
+        began = time.monotonic()
+        for name in lab.routers:
+            lab.start(name)
+        lab.wait_until_routed()
+        run.startup = round(time.monotonic() - began, 2)
+        say(f"all routers reach each other after {run.startup:.1f} s")
+        self.instruments = Instruments(scenario, lab, stack)
+        self.reservations = Reservations(scenario, lab)
+        # Testing reachability takes a while, for which the next event must not wait.
+        self.background = stack.enter_context(ThreadPoolExecutor(8))
+        self.pending: dict[int, Future[judge.Finding]] = {}
+        self.findings: dict[int, judge.Finding] = {}
+        self.crashes: dict[str, str] = {}
+
+    def play(self) -> None:
+        scenario, instruments = self.scenario, self.instruments
+        agenda: list[tuple[float, schema.Event | int]] = [(e.at, e) for e in scenario.events]
+        for number, expected in enumerate(scenario.expectations):
+            if isinstance(expected, schema.Instant):
+                agenda.append((scenario.instant(expected), number))
+        instruments.start()
+        for moment, item in sorted(agenda, key=lambda entry: entry[0]):
+            instruments.wait_until(moment)
+            began = instruments.now()
+            if isinstance(item, int):
+                what = describe_expectation(scenario, scenario.expectations[item])
+                self._look(item)
+            else:
+                what, outcome = describe_event(item), self._do(item)
+                self.run.events.append(Happening(float(moment), round(began, 3), what, outcome))
+                self.say(f"{began:6.1f} s  {what}{f' ({outcome})' if outcome else ''}")
+            if began - moment > LATE:
+                self.run.warnings.append(f"{began - moment:.1f} s late: {what}")
+        instruments.wait_until(scenario.duration)
+        self.findings |= {number: future.result() for number, future in self.pending.items()}
+        self._conclude()
+
+    def _do(self, event: schema.Event) -> str:
+        lab = self.lab
+        match event:
+            case schema.Down():
+                lab.link_down(*event.link, link=event.index)
+            case schema.Up():
+                lab.link_up(*event.link, link=event.index)
+            case schema.Blackhole():
+                lab.blackhole(*event.link, both=not event.one_way, link=event.index)
+            case schema.Degrade():
+                lab.degrade(*event.link, event.rate, event.loss, event.delay, link=event.index)
+            case schema.RouterEvent():
+                self.crashes |= lab.crashes()  # a start would hide an earlier crash
+                getattr(lab, schema.kind(event))(event.router)
+            case schema.Send():
+                rate = self.scenario.streams[event.traffic].total(event)
+                self.instruments.send(event.traffic, rate)
+            case schema.Reserve():
+                return self.reservations.reserve(event)
+            case schema.Release():
+                return self.reservations.release(event.traffic)
+        return ""
+
+    def _look(self, number: int) -> None:
+        expected = self.scenario.expectations[number]
+        if isinstance(expected, schema.CircuitIs):
+            self.findings[number] = judge.circuit(self.reservations, expected)
+        elif isinstance(expected, schema.Reachable | schema.Unreachable):
+            self.pending[number] = self.background.submit(judge.reachability, self.lab, expected)
+
+    def _conclude(self) -> None:
+        scenario, instruments, run = self.scenario, self.instruments, self.run
+        run.links = instruments.finish()
+        run.traffic = {name: instruments.series(name) for name in scenario.streams}
+        run.probes = [instruments.outages(pair) for pair in scenario.probed_pairs]
+        for number, expected in enumerate(scenario.expectations):
+            finding = self.findings.get(number) or judge.afterwards(self.lab, instruments, expected)
+            required = expected.daemons is None or run.daemon in expected.daemons
+            run.checks.append(Check(describe_expectation(scenario, expected), *finding, required))
+        crashes = self.crashes | self.lab.crashes()
+        found = "; ".join(f"{name} {how}" for name, how in crashes.items()) or "none"
+        run.checks.append(Check("no daemon crashes", found, not crashes, len(crashes)))
+        for name in scenario.streams:
+            if instruments.totals(name, 0, scenario.duration).behind:
+                run.warnings.append(f"the machine was too busy to send all of {name}")
+        if overruns := self.lab.wire_overruns():
+            run.warnings.append(f"the machine was too busy to delay {overruns} packets: lost")
+
+
+def _capture(lab: Lab, router: str, path: Path, stack: ExitStack) -> None:
+    """Everything but the scenario's own load and probes, until the stack unwinds."""
+    path.parent.mkdir(exist_ok=True)
+    # Without -Z, tcpdump turns into a user that a rootless lab does not have.
+    options = ["-i", "any", "-Z", "root", "-U", "--immediate-mode", "-c", str(MAX_CAPTURED)]
+    with path.open("wb") as file:
+        argv = [find_tcpdump(), *options, "-w", "-", _NOT_TEST_TRAFFIC]
+        process = lab.popen(router, argv, stdout=file, stderr=subprocess.PIPE, text=True)
+    stack.enter_context(process)
+    stack.callback(process.send_signal, signal.SIGTERM)
+    said = ""
+    for said in process.stderr or ():
+        if "listening on" in said:
+            return
+    raise LabError(f"tcpdump failed in {router}: {said.strip()}")

@@ -1,0 +1,176 @@
+"""Reading a scenario, and checking all of it before any lab starts."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, get_args
+
+import msgspec
+
+from emulation.bench.peers import PEERS, daemon_named
+from emulation.errors import InputError
+from emulation.lab import Daemon, Routerd, launch
+from emulation.lab.daemons import merged
+from emulation.scenario import schema
+from emulation.scenario.checks import (
+    Timeline,
+    check_expectation,
+    check_name,
+    checked_pair,
+    total_rate,
+)
+from emulation.scenario.model import FIRST_PORT, Scenario, Stream
+from emulation.topology import Topology, load
+from emulation.topology.demands import matrix, scale
+from emulation.topology.optimum import optimum
+from emulation.topology.options import configure
+from protocol.units import Duration
+from routerd import config as daemon_config
+from routerd.files import check_version, convert, parse_toml, read_text
+
+MAX_BYTES = 256 << 10
+MAX_DURATION = Duration(3600)
+MAX_PROBES = 8
+_SET_BY_THE_LAB = ("router_id", "announce", "socket", "metrics", "key_file", "state_file")
+
+
+def read(path: Path, daemons: Sequence[str] = ()) -> Scenario:
+    """`daemons`, if any, replace those that the file names."""
+    text = read_text(path, MAX_BYTES)
+    with _within(path):
+        data = parse_toml(text)
+        check_version(data, schema.VERSION)
+        document = convert(data, schema.Document, "")
+        if not 1 <= document.duration <= MAX_DURATION:
+            raise InputError(f"duration: expected 1s to {MAX_DURATION}, got {document.duration}")
+        topology = _topology(document, path.parent)
+        streams, rates = _streams(document, topology)
+        events = _each(document.event, "event", schema.AnyEvent)
+        expectations = _each(document.expect, "expect", schema.AnyExpectation)
+        scenario = Scenario(
+            document.title or path.stem,
+            text,
+            topology,
+            float(document.duration),
+            document.seed,
+            document.pcap,
+            _daemons(document, daemons or document.daemons, topology, path.parent),
+            streams,
+            rates,
+            sorted(events, key=lambda event: event.at),
+            expectations,
+        )
+        timeline = Timeline(scenario)
+        for number, event in sorted(enumerate(events, 1), key=lambda item: item[1].at):
+            with _within(f"event {number}"):
+                timeline.check(event)
+        known = [*document.daemons, *document.variants, *daemons]
+        for number, expected in enumerate(expectations, 1):
+            with _within(f"expect {number}"):
+                check_expectation(scenario, expected, known)
+        if len(scenario.probed_pairs) > MAX_PROBES:
+            raise InputError(f"expect: outages can be measured for {MAX_PROBES} pairs at most")
+    return scenario
+
+
+@contextmanager
+def _within(place: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _each(tables: list[dict[str, Any]], key: str, union: Any) -> list[Any]:
+    kinds = {schema.kind(each): each for each in get_args(union)}
+    tag = get_args(union)[0].__struct_config__.tag_field
+    items = []
+    for number, table in enumerate(tables, 1):
+        with _within(f"{key} {number}"):
+            if tag not in table:
+                raise InputError(f"missing key {tag!r}, which is one of: {', '.join(kinds)}")
+            check_name(str(table[tag]), kinds, f"value of {tag!r}:")
+            items.append(convert(table, kinds[table[tag]], ""))
+    return items
+
+
+def _beside(directory: Path, spec: str) -> str | Path:
+    """A file's name counts from the scenario's folder; anything else is left as it is."""
+    try:
+        return directory / spec if (directory / spec).is_file() else spec
+    except OSError:
+        return spec
+
+
+def _topology(document: schema.Document, directory: Path) -> Topology:
+    with _within("topology"):
+        topology = load(_beside(directory, document.topology))
+    with _within("network"):
+        settings = msgspec.structs.asdict(document.network)
+        if document.network.rate and document.network.fastest:
+            raise InputError("give either rate or fastest")
+        if document.network.demands:
+            settings["demands"] = _beside(directory, document.network.demands)
+        topology = configure(topology, **settings)
+        for link in topology.links:
+            launch.check_link(link.rate, link.delay)
+    if len(topology.routers) > launch.MAX_ROUTERS or len(topology.links) > launch.MAX_LINKS:
+        limits = f"{launch.MAX_ROUTERS} routers and {launch.MAX_LINKS} links"
+        raise InputError(f"topology: a lab holds no more than {limits}")
+    return topology
+
+
+def _daemons(
+    document: schema.Document, names: Sequence[str], topology: Topology, directory: Path
+) -> dict[str, Daemon]:
+    if str(directory.absolute()) not in sys.path:
+        sys.path.append(str(directory.absolute()))  # for a learner that lies beside the scenario
+    if "algorithm" in document.config:
+        raise InputError("config.algorithm: name it in `daemons` instead")
+    for name in document.variants:
+        with _within("variants"):
+            check_name(name, [*document.daemons, *names], "daemon")
+            if name in PEERS:
+                raise InputError(f"{name} takes no routerd config")
+    if len(names) > schema.MAX_DAEMONS:
+        raise InputError(f"daemons: a report compares {schema.MAX_DAEMONS} at most")
+    daemons = {}
+    for name in names:
+        if name in daemons:
+            raise InputError(f"daemons: {name!r} is named twice")
+        config = merged(
+            {"algorithm": name}, merged(document.config, document.variants.get(name, {}))
+        )
+        with _within("daemons"):
+            daemons[name] = daemon_named(str(config["algorithm"]), topology, config=config)
+        if isinstance(daemons[name], Routerd):
+            with _within(f"config of {name}"):
+                _check_config(config)
+    return daemons
+
+
+def _check_config(config: dict[str, Any]) -> None:
+    """As the daemon will."""
+    if taken := [key for key in _SET_BY_THE_LAB if key in config]:
+        raise InputError(f"{taken[0]}: the lab sets this for each router")
+    check_version(config, daemon_config.VERSION)
+    converted = convert(config, daemon_config.Config, "")
+    daemon_config.Source(flags=msgspec.structs.asdict(converted)).load()
+
+
+def _streams(
+    document: schema.Document, topology: Topology
+) -> tuple[dict[str, Stream], dict[str, float]]:
+    streams, rates = {}, {}
+    for port, (name, table) in enumerate(document.traffic.items(), FIRST_PORT):
+        with _within(f"traffic {name!r}"):
+            traffic = convert(table, schema.Traffic, "")
+            pair = checked_pair(topology, traffic.source, traffic.target)
+            demands = {pair: 1.0} if pair else matrix(topology)
+            if not any(demands.values()):
+                raise InputError("the topology has no two routers that could exchange traffic")
+            shares = scale(demands, 1 / sum(demands.values()))
+            streams[name] = Stream(shares, pair, traffic.flows, port, optimum(topology, shares))
+            rates[name] = total_rate(streams[name], traffic)
+    return streams, rates
