@@ -101,6 +101,14 @@ class Router:
         if destination in self.routes.reachable and port in self._by_port:
             self.learning.call(self.learner.on_packet, source, destination, port)
 
+    def recover(self) -> None:
+        """A predecessor died here. Neighbours may still forward to us on the strength of its word.
+
+        So we take no next hops until they have timed it out, or every link has a new session.
+        Meanwhile the routes that it left in the kernel serve our own traffic.
+        """
+        self.routes.barred_until = self.now + self.neighbors.patience
+
     def leave(self) -> None:
         """Have the neighbours route around us, while we still forward. `stop` follows."""
         self.circuits.shutdown()
@@ -294,6 +302,10 @@ class Router:
         for destination in self.routes.guards:
             neighbor.channel.mark_route(destination, True)
         neighbor.channel.mark_pages(self.prefixes.pages.all_keys())
+        met = {port.interface for port in self._by_port}
+        if self.now < self.routes.barred_until and met == self.neighbors.interfaces.keys():
+            self.routes.barred_until = 0.0
+            self.routes.reconsider_all()
 
     def _on_down(self, port: Port, forwards_until: float) -> None:
         self.routes.on_port_down(port, forwards_until)

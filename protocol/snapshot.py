@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import msgspec
 
-from protocol.neighbors.neighbor import Neighbor
+from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
 from protocol.node import Port
 from protocol.router import Router
 from protocol.routes.guard import Guard
@@ -38,6 +38,8 @@ class SavedNeighbor(msgspec.Struct):
     their_token: U64
     counter: U64
     highest: U64
+    interval: float
+    hold: float
     algorithm: str
     their_capacity: float
     unknown: dict[U32, U32]
@@ -149,6 +151,8 @@ def _save_neighbor(neighbor: Neighbor) -> SavedNeighbor:
         neighbor.their_token,
         neighbor.counter,
         neighbor.highest,
+        neighbor.interval,
+        neighbor.hold,
         neighbor.algorithm,
         neighbor.their_capacity,
         neighbor.channel.unknown,
@@ -164,7 +168,8 @@ def _resume_neighbor(router: Router, saved: SavedNeighbor) -> Neighbor | None:
     neighbor.counter = saved.counter
     neighbor.highest = neighbor.newest_state = saved.highest
     neighbor.algorithm, neighbor.their_capacity = saved.algorithm, saved.their_capacity
-    neighbor.hold = max(neighbor.hold, PAUSE / 10)  # it may be restarting too
+    neighbor.interval = saved.interval
+    neighbor.hold = saved.hold + MAX_GRACE / 2  # it may have begun to restart too
     for destination, serial in saved.unknown.items():
         neighbor.channel.grant_unknown(destination, serial)
     return neighbor

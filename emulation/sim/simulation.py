@@ -24,6 +24,7 @@ from routerd.config import learner_and_params
 FIRST_ID = int(IPv4Address("10.0.0.1"))
 PROCESSING = 0.0002  # seconds from one router's send to the next one's reaction
 START_UP = 0.3  # seconds that a process takes to start
+SETTLING = 2.0
 SAMPLES_PER_ROUTER = 20  # packets a second that are followed for learners that sample
 
 
@@ -227,13 +228,21 @@ class Simulation:
         rng = Random(self._rng.getrandbits(64))
         host.router = Router(settings, host, self.now + host.clock_offset, rng)
         host.wake_at = float("inf")
-        host.routes.clear()
-        host.prefixes.clear()
+        self._at(self.now + SETTLING, self._sweep, host, host.router)
         with self.acting(host.name) as router:
             router.set_interfaces(host.interfaces())
             if saved:
                 snapshot.resume(router, saved)
+            elif host.routes:
+                router.recover()
             router.announce([pack(IPv4Network(host.address))])
+
+    def _sweep(self, host: Host, router: Router) -> None:
+        """Remove what an earlier process left and this one has not claimed."""
+        if host.router is router:
+            guards = router.routes.guards.items()
+            host.routes = {d: guard.installed for d, guard in guards if guard.installed}
+            host.prefixes = dict(router.prefixes.chosen)
 
     def _wake(self, host: Host) -> None:
         if host.router and self.now == host.wake_at:

@@ -45,6 +45,12 @@ class NeighborTable:
         self._strangers: dict[str, Bucket] = {}
         self._damping = Damping()
 
+    @property
+    def patience(self) -> float:
+        """How long a neighbour may go on believing in us without hearing from us."""
+        settings = self._context.settings
+        return settings.hello * settings.multiplier + MAX_GRACE
+
     def set_interfaces(self, interfaces: Iterable[Interface]) -> None:
         before, self.interfaces = self.interfaces, {each.name: each for each in interfaces}
         for name in [name for name in before if name not in self.interfaces]:
@@ -130,7 +136,7 @@ class NeighborTable:
         now, settings = self._context.now, self._context.settings
         port = Port(router, interface.name, address, interface.capacity)
         # Until its first hello arrives, allow for a round trip that we have yet to measure.
-        hold = settings.hello * settings.multiplier + MAX_GRACE
+        hold = self.patience
         neighbor = Neighbor(port, interface, *tokens, now, now, settings.hello, hold, Gauge(port))
         self.by_port[port] = self._by_address[interface.name, address] = neighbor
         self.check_at = min(self.check_at, neighbor.expires_at)
@@ -149,8 +155,7 @@ class NeighborTable:
         if interface := self.interfaces.get(port.interface):
             self.handshakes.open(interface)
         # One that we time out may not know it, until it misses our hellos in turn.
-        patience = context.settings.hello * context.settings.multiplier + MAX_GRACE
-        self._on_down(port, context.now + patience * (reason == "timeout"))
+        self._on_down(port, context.now + self.patience * (reason == "timeout"))
 
     def _answer(self, neighbor: Neighbor) -> None:
         neighbor.hello_flags = neighbor.hello_flags or 0

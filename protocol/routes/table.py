@@ -34,6 +34,7 @@ class RouteTable:
         self.stale: dict[int, None] = {}
         self.serial = 0
         self.leaving = False  # steer all traffic away from us
+        self.barred_until = 0.0  # take no next hops before then
         self.deadline = math.inf
         self._wake_at: dict[int, float] = {}
         self.set_local(context.settings.router_id, True)
@@ -111,6 +112,10 @@ class RouteTable:
 
     def _update(self, guard: Guard) -> None:
         rank, distance, used = guard.rank, guard.distance, guard.hops
+        if self._context.now < self.barred_until and not guard.local:
+            self._wake(guard, self.barred_until)
+            self._tell(guard, rank, distance, used)
+            return
         wanted = guard.distances and not guard.local
         wish = self._wish(guard.destination) if wanted else {}
         guarded = wish if self._context.settings.loop_guard else nearest(guard.distances)
