@@ -61,6 +61,7 @@ class PathResv(Message):
         AddressField("target"),
         LongField("bandwidth", 0),
         IEEEFloatField("delay_left", 0),
+        ByteField("restoring", 0),
         ByteField("visited_count", 0),
         ByteField("route_count", 0),
         _routers("routers"),

@@ -156,6 +156,7 @@ class Ingress:
             *flow_fields(circuit.flow),
             bandwidth=circuit.bandwidth,
             delay_left=min(circuit.max_delay, MAX_COST),
+            restoring=circuit.state is not State.SIGNALLING,
             visited_count=0,
             route_count=len(route),
             routers=(*route, *(router for link in search.dead_ends for router in link)),

@@ -9,7 +9,7 @@ from protocol.wire.codec import message
 MAX_DEAD_ENDS = 32
 
 
-@message(64, "pathresv", "QIIBBHQQQQQfBB", tail="I")
+@message(64, "pathresv", "QIIBBHQQQQQfBBB", tail="I")
 class PathResv(NamedTuple):
     """Asks for a reservation, hop by hop towards the egress."""
 
@@ -25,6 +25,7 @@ class PathResv(NamedTuple):
     target_low: int
     bandwidth: int
     delay_left: float
+    restoring: int  # 1: the circuit was up before, so no router may hold room back from it
     visited_count: int
     route_count: int
     routers: tuple[int, ...]  # those visited, the rest of an explicit route, then dead ends

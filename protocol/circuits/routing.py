@@ -12,7 +12,7 @@ from protocol.node import Node, Port
 def next_link(
     node: Node, ledger: Ledger, chooser: HopChooser, request: PathResv
 ) -> Choice | Port | Reason:
-    """A `Choice` if the chooser made one, a `Port` if the route is explicit, else why neither."""
+    """A `Choice` if the chooser made one, a `Port` if it had no say, or else why there is none."""
     if request.visited_count >= MAX_HOPS:
         return Reason.NO_PATH
     barred = {*request.visited, *(end for start, end in request.dead_ends if start == node.id)}
@@ -30,6 +30,8 @@ def next_link(
     call = Call(request.destination, request.bandwidth, request.delay_left)
     if allowed and (choice := chooser.choose(call, residual, allowed)):
         return choice
+    if allowed and request.restoring:
+        return min(allowed, key=lambda port: distances.get(port, math.inf))
     # What is wrong with the most direct link is what the user would want to mend.
     unfit = [port for port in ports if port not in allowed]
     if not unfit:

@@ -107,14 +107,14 @@ def plausible_requests(draw):
     key, rest = draw(KEYS), draw(PATHS)
     flow = messages.flow_fields(Flow(*map(IPv4Address, (1, 2)), 17, draw(SMALL)))
     rate = draw(st.sampled_from([1000, 3_000_000]))
-    lists = (1, len(rest) % 2, (key >> 32, *rest))
+    lists = (0, 1, len(rest) % 2, (key >> 32, *rest))
     return messages.PathResv(key, 1, draw(IDS), *flow, rate, draw(COSTS), *lists)
 
 
 MESSAGES = st.one_of(
     plausible_requests(),
     st.builds(
-        messages.PathResv, KEYS, IDS, IDS, *[SMALL] * 3, *[HALVES] * 5, COSTS, SMALL, SMALL, PATHS
+        messages.PathResv, KEYS, IDS, IDS, *[SMALL] * 3, *[HALVES] * 5, COSTS, *[SMALL] * 3, PATHS
     ),
     st.builds(messages.ResvAcc, KEYS, REWARDS, REWARDS, COSTS, PATHS),
     st.builds(messages.ResvReject, KEYS, REWARDS, REWARDS, SMALL, IDS, IDS, IDS),

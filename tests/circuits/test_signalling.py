@@ -144,6 +144,17 @@ def test_a_cut_moves_the_circuit_or_reports_it_down_until_there_is_a_way():
     assert names(sim, circuit.path) == ["r0", side, "r2"]
 
 
+def test_room_that_a_chooser_holds_back_from_new_calls_is_given_to_a_broken_circuit():
+    sim = network("ring:4")
+    circuit = reserve(sim, "r0", "r1", MBIT, max_delay=1.0)
+    for router in sim.routers.values():
+        router.circuits.chooser.choose = lambda call, residual, allowed: None
+    sim.link_down(*names(sim, circuit.path)[:2])
+    sim.run(1)
+    assert (circuit.state, circuit.reroutes) == (State.UP, 1)
+    assert reserve(sim, "r0", "r1", MBIT, 2).state is State.REFUSED
+
+
 def test_the_newest_circuit_gives_way_when_a_link_or_its_share_shrinks():
     sim = network("line:3")
     circuits = [reserve(sim, "r0", "r2", MBIT, port) for port in (1, 2, 3)]
