@@ -59,7 +59,7 @@ class Message(Part):
         for field in self.fields_desc:
             value = self.getfieldval(field.name)
             text = f"{value:.4g}" if isinstance(value, float) else field.i2repr(self, value)
-            words.append(f"{field.name}={text}")
+            words.append(f"{field.name}={text or 0}")  # no flags would print as nothing
         return " ".join(words)
 
 

@@ -28,6 +28,7 @@ class Prometheus:
             directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="prometheus-")))
             self._log = directory / "log"
             argv = [
+                *("setpriv", "--pdeathsig", "KILL"),  # it ends with us, even after kill -9
                 program,
                 f"--config.file={write_config(directory, targets.absolute())}",
                 f"--storage.tsdb.path={directory / 'data'}",

@@ -146,8 +146,10 @@ class LiveLab:
             self._circuits = found[:MAX_CIRCUITS]
 
     def _circuits_from(self, router: str, names: dict[str, str]) -> list[dict[str, Any]]:
+        client = self.lab.client(router)
+        client.timeout = _CIRCUITS_EVERY
         try:
-            circuits = self.lab.client(router).show("circuits")["circuits"]
+            circuits = client.show("circuits")["circuits"]
         except DaemonError:  # stopped, or not routerd
             return []
         found = []

@@ -16,7 +16,7 @@ PROBES_PER_SECOND = 200
 IN_FLIGHT = 1.0  # younger probes are not charted yet
 PATIENCE = 10.0  # a probe that takes longer is lost
 _TICK = 0.02
-_VERBS = {"up": "restored", "down": "cut", "blackhole": "loses all packets", "degraded": "degraded"}
+_VERBS = {"up": "restored", "down": "cut", "blackhole": "blackholed", "degraded": "degraded"}
 
 
 class Sample(NamedTuple):

@@ -81,7 +81,8 @@ export function freeDirection(point, neighbours) {
   let best = { gap: 0, angle: Math.PI / 2 };
   angles.forEach((angle, index) => {
     const gap = (angles[index + 1] ?? angles[0] + 2 * Math.PI) - angle;
-    if (gap > best.gap) best = { gap, angle: angle + gap / 2 };
+    // Near ties go to the later gap, so that the labels of a grid all sit alike.
+    if (gap > best.gap - 0.02) best = { gap, angle: angle + gap / 2 };
   });
   return { x: Math.cos(best.angle), y: Math.sin(best.angle) };
 }

@@ -33,9 +33,9 @@ export class NetworkMap {
     // Links and routers are made once, so that hover, focus and a click outlive a redraw.
     this.links = network.links.map((link, index) => this.makeLink(link, index, onLink));
     this.routers = network.routers.map((router) => this.makeRouter(router, onRouter));
-    this.circuits = svg("g", { class: "overlay" });
+    this.circuits = svg("g", { class: "overlay circuits" });
     this.hops = svg("g", { class: "overlay" });
-    this.root.append(...this.links, this.circuits, this.hops, ...this.routers);
+    this.root.append(this.circuits, ...this.links, this.hops, ...this.routers);
     const stops = RAMP.map(([stop]) => `${colour(stop)} ${stop * 100}%`);
     byId("ramp").style.background = `linear-gradient(to right, ${stops})`;
     this.followPointer();
@@ -192,7 +192,8 @@ export class NetworkMap {
         svg("path", { d: line(way.stretch(start, tip - 7, right)), "stroke-width": width }),
         svg("path", { d: line(way.arrowhead(tip, 9, width + 6, right)), class: "tip" }));
       if (share < 0.995) {
-        const { x, y } = way.at((start + tip) / 2, right + 3);
+        const steepness = Math.abs(way.to.y - way.from.y) / way.length;
+        const { x, y } = way.at((start + tip) / 2 - 3, right + 4 + 9 * steepness); // off the link
         hop.append(svg("rect", { x: x - 17, y: y - 8, width: 34, height: 16, rx: 8 }),
           svg("text", { x, y }, percent(share)));
       }
@@ -201,16 +202,10 @@ export class NetworkMap {
   }
 
   drawCircuits() {
-    const drawn = new Map(); // circuits so far on each direction, which lie side by side
     this.circuits.replaceChildren(...this.state.circuits.map(({ path }) => {
-      const points = path.slice(1).flatMap((to, index) => {
-        const key = JSON.stringify([path[index], to]);
-        const lane = drawn.get(key) ?? 0;
-        drawn.set(key, lane + 1);
-        const way = this.wayBetween(path[index], to);
-        return way.stretch(RADIUS, way.length - RADIUS, -9 - 4 * Math.min(lane, 3));
-      });
-      return svg("path", { class: "circuit", d: points.length ? line(points) : "" });
+      const ways = path.slice(1).map((to, index) => this.wayBetween(path[index], to));
+      const d = ways.map((way) => line(way.stretch(0, way.length))).join("");
+      return svg("path", { class: "circuit", d });
     }));
   }
 
