@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Self
 
 from emulation.errors import LabError
 from emulation.lab import Lab
@@ -36,25 +37,31 @@ _ROUTE_CHANGES = {24, 25, 104, 105}  # new and deleted routes and nexthops
 class CostMeter:
     """CPU, memory, control traffic and kernel writes. Call `poll` a few times a second."""
 
-    def __init__(self, lab: Lab, cleanup: ExitStack) -> None:
+    def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self._pids = [pid for router in lab.routers for pid in lab.pids(router)]
-        self._taps = {router: cleanup.enter_context(_tap(lab, router)) for router in lab.routers}
-        self._monitors = [cleanup.enter_context(_monitor(lab, router)) for router in lab.routers]
-        self._control_bytes: Counter[tuple[str, str]] = Counter()
-        self._writes = 0
-        self.poll()
-        self._control_bytes.clear()
-        self._writes = 0
-        self._began = time.monotonic()
-        self._cpu = self._cpu_seconds()
+        self.control_bytes: Counter[tuple[str, str]] = Counter()  # by router and interface
+        self.writes = 0
+        with ExitStack() as sockets:
+            self._taps = {name: sockets.enter_context(_tap(lab, name)) for name in lab.routers}
+            self._monitors = [sockets.enter_context(_monitor(lab, name)) for name in lab.routers]
+            self.poll()  # what came while the others were being opened
+            self.control_bytes, self.writes = Counter(), 0
+            self._began, self._cpu = time.monotonic(), self._cpu_seconds()
+            self._sockets = sockets.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._sockets.close()
 
     def poll(self) -> None:
         for router, tap in self._taps.items():
             for frame, sender in _waiting(tap):
-                self._control_bytes[router, sender[0]] += len(frame)
+                self.control_bytes[router, sender[0]] += len(frame)
         for monitor in self._monitors:
-            self._writes += len(
+            self.writes += len(
                 {request for data, _ in _waiting(monitor) for request in _asked(data)}
             )
 
@@ -62,13 +69,10 @@ class CostMeter:
         self.poll()
         seconds, lab = time.monotonic() - self._began, self._lab
         cpu = self._cpu_seconds() - self._cpu
-        if any(
-            tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)[4:] != bytes(4)
-            for tap in self._taps.values()
-        ):
+        if any(map(_dropped, self._taps.values())):
             raise LabError("control packets came faster than they could be counted")
         control = [
-            (self._control_bytes[router, name] * 8 / seconds, lab.topology.links[link].rate)
+            (self.control_bytes[router, name] * 8 / seconds, lab.topology.links[link].rate)
             for router in lab.routers
             for name, _, link in lab.interfaces(router)
         ]
@@ -79,7 +83,7 @@ class CostMeter:
             "rss": _sum_of("Rss", memory) / len(lab.routers),
             "control": statistics.fmean(used for used, _ in control),
             "control_peak": max(used / rate for used, rate in control),
-            "writes": self._writes / seconds / len(lab.routers),
+            "writes": self.writes / seconds / len(lab.routers),
         }
 
     def _cpu_seconds(self) -> float:
@@ -130,6 +134,10 @@ def _tap(lab: Lab, router: str) -> socket.socket:
     pointer = struct.pack("HP", len(_ALL_BUT_THE_LOAD), ctypes.addressof(program))
     tap.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, pointer)
     return tap
+
+
+def _dropped(tap: socket.socket) -> int:
+    return int(struct.unpack("II", tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))[1])
 
 
 def _monitor(lab: Lab, router: str) -> socket.socket:

@@ -21,7 +21,7 @@ def register(subparsers: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         description="Run routing daemons under the same traffic and faults, and count packets.\n"
         "Results gather in a folder, with report.md and plots. Exit 1 means that some\n"
-        "run gave no figure. With no arguments this takes about three minutes.",
+        "run gave no figure. With no arguments this takes about four minutes.",
         epilog=f"experiments, in the order in which they run:\n{listing}",
     )
     add = parser.add_argument

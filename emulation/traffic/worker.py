@@ -66,7 +66,7 @@ class Generator:
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 start_new_session=True,  # Ctrl-C is for the caller, who then closes the channel
             )
         self._connection = Connection(os.dup(self._channel.fileno()))

@@ -18,8 +18,7 @@ _SWEEP = 0.01
 
 def idle(trial: Trial) -> Figures:
     trial.sleep(min(_QUIETING, trial.settings.settle))
-    with ExitStack() as cleanup, trial.measuring():
-        meter = CostMeter(trial.lab, cleanup)
+    with CostMeter(trial.lab) as meter, trial.measuring():
         for _ in range(round(trial.settings.window / _POLL)):
             trial.sleep(_POLL)
             meter.poll()

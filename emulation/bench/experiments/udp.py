@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
 
 from emulation.bench import networks
 from emulation.bench.meters import CostMeter, LinkMeter
@@ -18,14 +17,15 @@ _AFTER_A_CHANGE = 0.85
 _LIGHT = 0.1
 _STEPS = 50  # `highest` finds a multiple of 2%
 _POLLS_PER_SECOND = 4
+_QUEUES_FILL = 3.0  # until then, a slight overload loses nothing
 
 
 def steady(trial: Trial) -> Figures:
     load = trial.offer(trial.share_of_optimum(trial.settings.load))
     began = load.now()
     trial.sleep(trial.settle)
-    with ExitStack() as cleanup, trial.measuring():
-        cost, links = CostMeter(trial.lab, cleanup), LinkMeter(trial.lab)
+    with CostMeter(trial.lab) as cost, trial.measuring():
+        links = LinkMeter(trial.lab)
         start, before = load.now(), load.pairs()
         for second in range(math.ceil(trial.settings.window)):
             for poll in range(1, _POLLS_PER_SECOND + 1):
@@ -43,21 +43,29 @@ def steady(trial: Trial) -> Figures:
 
 
 def highest(trial: Trial) -> Figures:
-    """Bisect. Each load follows the last, so it gets half the usual time."""
-    losses = trial.loss_by_load
+    def loss_at(share: float) -> float:
+        # A load that follows another is a small step, so it gets half the time.
+        brief = max(trial.settle / 2, min(trial.settle, _QUEUES_FILL))
+        settle = trial.settle if trial.udp is None else brief
+        load = trial.offer(trial.share_of_optimum(share))
+        trial.sleep(settle)
+        return _measure(trial, load).loss
+
+    found = bisect_load(loss_at, trial.loss_by_load)
+    trial.series["loss by load"] = sorted(trial.loss_by_load.items())
+    return {"highest": found}
+
+
+def bisect_load(loss_at: Callable[[float], float], losses: dict[float, float]) -> float:
+    """The highest load within MAX_LOSS. Starts from the known `losses`, and adds to them."""
     while True:
-        failed = [share for share, loss in losses.items() if loss > MAX_LOSS]
-        high = min(failed, default=1 + 1 / _STEPS)
+        high = min((share for share, loss in losses.items() if loss > MAX_LOSS), default=math.inf)
         low = max((share for share in losses if share < high), default=0.0)
         untried = [step / _STEPS for step in range(1, _STEPS + 1) if low < step / _STEPS < high]
         if not untried:
-            trial.series["loss by load"] = sorted(losses.items())
-            return {"highest": low}
+            return low
         share = untried[len(untried) // 2]
-        settle = trial.settle / 2 if losses else trial.settle
-        load = trial.offer(trial.share_of_optimum(share))
-        trial.sleep(settle)
-        losses[share] = _measure(trial, load).loss
+        losses[share] = loss_at(share)
 
 
 def change(trial: Trial) -> Figures:
