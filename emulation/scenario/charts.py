@@ -143,7 +143,7 @@ class _Painter:
                 axes.annotate(name, place, (3, 4), textcoords="offset points", fontsize=7)
             axes.set_title(run.daemon, loc="center")
             axes.margins(0.1)
-        figure.colorbar(lines, ax=panels, format=PercentFormatter(1), shrink=0.7)
+        figure.colorbar(lines, ax=panels, format=PercentFormatter(1), shrink=0.7, panchor=False)
         return _svg(figure)
 
 

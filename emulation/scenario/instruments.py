@@ -14,7 +14,7 @@ from emulation.traffic import Probe, UdpLoad
 from emulation.traffic.probe import PATIENCE
 from emulation.traffic.udp import SLOT, Totals
 
-PROBE_FLOWS, PROBE_INTERVAL = 8, 0.005  # several flows, so that every path carries one
+PROBE_FLOWS, PROBE_INTERVAL = 8, 0.01  # several flows, so that every path carries one
 MAX_POINTS = 300  # of a series
 _SPARE_TIME = 600.0  # generators outlive a run even if all its events are late
 _IDLE_RATE = 1e-9
@@ -128,6 +128,7 @@ class _LinkWatch:
     def __post_init__(self) -> None:
         self.thread = threading.Thread(target=self._watch, daemon=True)
         self._stopping = threading.Event()
+        self._sent()  # the first reading is slow, as it opens a socket in every router
 
     def stop(self) -> None:
         self._stopping.set()

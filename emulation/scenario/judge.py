@@ -38,7 +38,7 @@ def afterwards(lab: Lab, instruments: Instruments, expected: schema.Expectation)
     """The expectations that concern a stretch of time, once the run is over."""
     if isinstance(expected, schema.NoLoops):
         expired = lab.ttl_expiries()
-        return Finding(f"{expired} packets expired", expired == 0, expired)
+        return Finding(f"{expired} expired", expired == 0, expired)
     assert isinstance(expected, schema.Outage | schema.Loss | schema.Delay)
     start, end = instruments.scenario.window(expected)
     if isinstance(expected, schema.Outage):
@@ -51,7 +51,7 @@ def afterwards(lab: Lab, instruments: Instruments, expected: schema.Expectation)
 def outage(probe: ProbeOutages, start: float, end: float, at_most: float) -> Finding:
     """The longest that any flow was cut off. Only the part inside the window counts."""
     overlaps = (min(end, began + lasted) - max(start, began) for began, lasted in probe.outages)
-    longest = max(0.0, *overlaps, 0.0)
+    longest = max([0.0, *overlaps])
     # Silence all through the window is no short outage, however short the window.
     throughout = longest >= end - start - 1e-3
     found = f"{longest * 1000:,.0f} ms{', the whole time' if throughout else ''}"

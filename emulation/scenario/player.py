@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from emulation.bench.machine import CpuWatch
 from emulation.errors import InputError, LabError
 from emulation.lab import Lab, system
 from emulation.scenario import judge, schema
@@ -82,6 +83,7 @@ class _Player:
         for number, expected in enumerate(scenario.expectations):
             if isinstance(expected, schema.Instant):
                 agenda.append((scenario.instant(expected), number))
+        cpu = CpuWatch()
         instruments.start()
         for moment, item in sorted(agenda, key=lambda entry: entry[0]):
             instruments.wait_until(moment)
@@ -96,6 +98,8 @@ class _Player:
             if began - moment > LATE:
                 self.run.warnings.append(f"{began - moment:.1f} s late: {what}")
         instruments.wait_until(scenario.duration)
+        if complaint := cpu.complaint():
+            self.run.warnings.append(f"{complaint}, which lengthens outages")
         self.findings |= {number: future.result() for number, future in self.pending.items()}
         self._conclude()
 

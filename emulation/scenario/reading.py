@@ -124,8 +124,6 @@ def _topology(document: schema.Document, directory: Path) -> Topology:
 def _daemons(
     document: schema.Document, names: Sequence[str], topology: Topology, directory: Path
 ) -> dict[str, Daemon]:
-    if str(directory.absolute()) not in sys.path:
-        sys.path.append(str(directory.absolute()))  # for a learner that lies beside the scenario
     if "algorithm" in document.config:
         raise InputError("config.algorithm: name it in `daemons` instead")
     for name in document.variants:
@@ -142,6 +140,8 @@ def _daemons(
         config = merged(
             {"algorithm": name}, merged(document.config, document.variants.get(name, {}))
         )
+        if ":" in str(config["algorithm"]) and str(directory.absolute()) not in sys.path:
+            sys.path.append(str(directory.absolute()))  # the learner may lie beside the scenario
         with _within("daemons"):
             daemons[name] = daemon_named(str(config["algorithm"]), topology, config=config)
         if isinstance(daemons[name], Routerd):

@@ -1,11 +1,10 @@
 """Playing a scenario with each of its daemons, into a folder of results."""
 
-import os
-import platform
 import re
 from datetime import UTC, datetime
 from pathlib import Path
 
+from emulation.bench import machine
 from emulation.errors import InputError
 from emulation.scenario import player, report
 from emulation.scenario.model import Scenario
@@ -21,7 +20,7 @@ def run_all(scenario: Scenario, out: Path, lab_name: str | None = None) -> Resul
     results = Results(
         title=scenario.title,
         started=datetime.now(UTC).isoformat(timespec="seconds"),
-        machine=f"Linux {platform.release()}, {len(os.sched_getaffinity(0))} cores",
+        machine=machine.description(),
         seed=scenario.seed,
         duration=scenario.duration,
         topology={"name": topology.name, "routers": topology.routers, "links": topology.links},
