@@ -111,8 +111,8 @@ def test_tcp_gets_its_demand_or_the_whole_bottleneck(lab, paced, to, frames):
         eventually(lambda: load.measure(0.7).goodput == expected)
         if not paced:
             eventually(lambda: load.totals().retransmitted and load.totals().out_of_order)
+        eventually(lambda: load.totals().connected == 3)
         totals = load.totals()
-        assert totals.connected == 3
         assert totals.segments >= totals.received / 1448
 
 

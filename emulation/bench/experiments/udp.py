@@ -98,7 +98,7 @@ def light(trial: Trial) -> Figures:
     stretch = [(part.start - parts[0].start, part.mean_hops / shortest - 1) for part in parts]
     trial.series["stretch by time"] = stretch
     figures = {"stretch": totals.mean_hops / shortest - 1, "loss": totals.loss}
-    return figures | _time_to_stay_below("returned", stretch, MAX_STRETCH)
+    return figures | _time_to_stay_below("returned", stretch, figures["stretch"], MAX_STRETCH)
 
 
 def _be_loaded(trial: Trial) -> None:
@@ -126,14 +126,14 @@ def _loss_figures(trial: Trial, load: UdpLoad, began: float, totals: Totals) -> 
     seconds = load.series(began, totals.end)
     losses = [(float(second), part.loss) for second, part in enumerate(seconds)]
     trial.series["loss by time"] = losses
-    return {"loss": totals.loss} | _time_to_stay_below("settled", losses, MAX_LOSS)
+    return {"loss": totals.loss} | _time_to_stay_below("settled", losses, totals.loss, MAX_LOSS)
 
 
-def _time_to_stay_below(name: str, points: Points, limit: float) -> Figures:
-    """No figure if the last point is still above."""
+def _time_to_stay_below(name: str, points: Points, final: float, limit: float) -> Figures:
+    """No figure if the last point, or the value over the whole final window, is still above."""
     figure: Figures = {}
     for time, value in reversed(points):
-        if value > limit:
+        if max(value, final) > limit:
             break
         figure = {name: time}
     return figure
