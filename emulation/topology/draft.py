@@ -45,6 +45,13 @@ class Edge:
     directed: bool = False
 
 
+def check_size(routers: int = 0, links: int = 0) -> None:
+    if routers > MAX_ROUTERS:
+        raise InputError(f"more than the limit of {MAX_ROUTERS} routers")
+    if links > MAX_LINKS:
+        raise InputError(f"more than the limit of {MAX_LINKS} links")
+
+
 class Draft:
     def __init__(self, name: str) -> None:
         self.name = name
@@ -52,6 +59,7 @@ class Draft:
         self.edges: list[Edge] = []
         self.demands: dict[tuple[str, str], float] = {}
         self.scales_speeds = True
+        self._nodes_read = 0
         self._repairs: dict[str, list[str]] = {}
 
     def report(self, repair: str, *cases: str) -> None:
@@ -62,17 +70,16 @@ class Draft:
         return tuple(_summary(repair, cases) for repair, cases in self._repairs.items())
 
     def add_node(self, key: str, node: Node) -> None:
+        self._nodes_read += 1
+        check_size(routers=self._nodes_read)
         if key in self.nodes:
             if self.nodes[key] != node:
                 raise InputError(f"two different nodes have the id {quote(key)}")
             self.report("nodes listed twice were kept once", quote(key))
-        elif len(self.nodes) >= MAX_ROUTERS:
-            raise InputError(f"more than the limit of {MAX_ROUTERS} routers")
         self.nodes[key] = node
 
     def add_edge(self, edge: Edge) -> None:
-        if len(self.edges) >= MAX_LINKS:
-            raise InputError(f"more than the limit of {MAX_LINKS} links")
+        check_size(links=len(self.edges) + 1)
         self.edges.append(edge)
 
     def add_demand(self, a: str, b: str, size: float) -> None:

@@ -14,6 +14,7 @@ from emulation.topology.model import Topology
 from routerd.files import decode_text, read_bytes
 
 MAX_BYTES = 8 << 20
+MAX_LINES = 400_000
 
 # Content decides before the suffix does: `.txt` and `.xml` each stand for several formats.
 _SIGNATURES = (
@@ -73,6 +74,8 @@ def read_file(path: Path, draft: Draft) -> str:
         if path.suffix.lower() == ".gml":
             draft.report("the text is not UTF-8, and was read as ISO 8859-1")
         text = decode_text(legacy.encode(errors="replace"), path)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: more than the limit of {MAX_LINES} lines")
     if strays := text.count("\0"):
         draft.report(f"stray NUL bytes were skipped ({strays})")
     # Files joined end to end keep their byte-order marks, and DOS ended a file with Ctrl-Z.

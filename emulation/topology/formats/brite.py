@@ -8,7 +8,7 @@ from emulation.topology.formats.lines import numbered
 from emulation.topology.formats.values import number
 from emulation.topology.names import quote
 
-_SECTION = re.compile(r"(?i)(nodes|edges)\s*:[\s(]*([0-9]{1,9})?[\s):]*")
+_SECTION = re.compile(r"(?i)(nodes|edges)\s*:[\s(]*+([0-9]{1,9})?[\s):]*")
 _TOTAL = re.compile(r"(?i)\b([0-9]{1,9})\s*(nodes|edges)")
 
 

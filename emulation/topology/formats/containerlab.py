@@ -12,7 +12,7 @@ from emulation.topology.formats.values import MAX_DEPTH
 from emulation.topology.names import quote
 from routerd.files import suggest
 
-MAX_CHARACTERS = 2 << 20
+MAX_CHARACTERS = 1 << 20
 _OUTSIDE = ("host", "mgmt-net", "macvlan")  # names in a brief link that are not nodes
 _SECTIONS = ["nodes", "links", "kinds", "defaults", "groups"]
 

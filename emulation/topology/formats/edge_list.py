@@ -4,10 +4,10 @@ import ast
 from dataclasses import replace
 
 from emulation.errors import InputError
-from emulation.topology.draft import Draft, Node
+from emulation.topology.draft import Draft, Node, check_size
 from emulation.topology.formats import attributes, values
 from emulation.topology.formats.lines import AtLine
-from emulation.topology.formats.table import Row, Table
+from emulation.topology.formats.table import HEADER_WITHIN, Row, Table
 from emulation.topology.names import fold, quote
 
 _NO_VALUE = ("", "-", "n/a", "na", "nan", "none", "null")
@@ -16,6 +16,7 @@ _HEADER_HINT = "add a header such as 'source,target,rate,delay'"
 
 def read(text: str, draft: Draft) -> None:
     table = Table(text)
+    check_size(links=len(table.rows) - HEADER_WITHIN)
     if header := table.find_header():
         titles = table.rows[header.place]
         above, rows = table.rows[: header.place], table.rows[header.place + 1 :]

@@ -15,6 +15,8 @@ from emulation.topology.names import quote
 
 _Block = list[tuple[str, "str | _Block"]]
 
+MAX_TOKENS = 1_000_000
+
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]]|[^\s\[\]"]+')
 _KEY = re.compile(r"[^\W\d][\w.:-]*")
 _ENTITY = re.compile(r"&#?\w{1,10};")
@@ -52,7 +54,9 @@ def _parse(text: str) -> _Block:
         line = text.count("\n", 0, match.start()) + 1
         return InputError(f"line {line}: {problem}")
 
-    for match in _TOKEN.finditer(text):
+    for count, match in enumerate(_TOKEN.finditer(text)):
+        if count > MAX_TOKENS:
+            raise InputError(f"more than the limit of {MAX_TOKENS} GML keys and values")
         token = match[0]
         if token[0] == "#":
             continue

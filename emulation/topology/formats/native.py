@@ -11,7 +11,7 @@ from emulation.topology.formats.values import number
 from emulation.topology.model import DEFAULT_QUEUE, DEFAULT_RATE, MIN_RATE, Link, Topology
 from emulation.topology.names import MAX_LENGTH, quote, safe_name
 from protocol.units import Duration, Rate
-from routerd.files import check_version, convert, parse_toml, suggest
+from routerd.files import MAX_TOML_BYTES, check_version, convert, parse_toml, suggest
 
 VERSION = 1
 
@@ -51,6 +51,8 @@ class _File(Struct, forbid_unknown_fields=True):
 
 
 def read(text: str, draft: Draft) -> None:
+    if len(text) > MAX_TOML_BYTES:
+        raise InputError(f"larger than the limit of {MAX_TOML_BYTES // 1024} KiB for TOML")
     document = parse_toml(text)
     check_version(document, VERSION)
     file = convert(document, _File, "")

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Any
 
 from emulation.errors import InputError
-from emulation.topology.draft import Draft
+from emulation.topology.draft import Draft, check_size
 from emulation.topology.formats import attributes
 from emulation.topology.formats.values import number
 from emulation.topology.names import quote
@@ -31,6 +31,7 @@ def _read_document(document: object, draft: Draft) -> None:
         raise InputError('expected node-link JSON: a list "nodes", and a list "links" or "edges"')
     if len(lists) == 2 and all(lists) and lists[0] != lists[1]:
         raise InputError('has both "links" and "edges"; keep one')
+    check_size(len(top["nodes"]), max(map(len, lists)))
     graph = attributes.lowered(top["graph"]) if isinstance(top.get("graph"), dict) else {}
 
     keys = []

@@ -7,10 +7,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from emulation.errors import InputError
-from emulation.topology.formats.lines import numbered
+from emulation.topology.formats.lines import check_line_lengths, numbered
 from emulation.topology.names import fold, quote
 
-MAX_ROWS = 250_000
 HEADER_WITHIN = 20  # rows
 
 _ENDS = [
@@ -42,8 +41,7 @@ class Table:
     """The rows that are neither blank nor comments, with trimmed cells."""
 
     def __init__(self, text: str) -> None:
-        if text.count("\n") > MAX_ROWS:
-            raise InputError(f"more than the limit of {MAX_ROWS} rows")
+        check_line_lengths(text)
         hint = re.match(r'"?sep=(.)"?\n', text)  # Excel's way to name the delimiter
         text = "\n" + text[hint.end() :] if hint else text
         self.delimiter = hint[1] if hint else _delimiter(text)
