@@ -1,0 +1,23 @@
+# The daemon, without the lab. BASE is any Debian or Ubuntu image whose Python is 3.11 or newer.
+ARG BASE=python:3.12-slim
+FROM ${BASE}
+
+# routerd needs neither ip, tc nor ping. Exported labs and people at a shell do.
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+        ca-certificates iproute2 iputils-ping \
+        $(python3 -c 'import ensurepip' 2>/dev/null || echo python3-venv) \
+    && rm -rf /var/lib/apt/lists/*
+
+COPY pyproject.toml README.md /tmp/source/
+COPY protocol /tmp/source/protocol
+COPY routerd /tmp/source/routerd
+RUN python3 -m venv /opt/routerd \
+    && /opt/routerd/bin/pip install --no-cache-dir /tmp/source \
+    && ln -s /opt/routerd/bin/routerd /usr/local/bin/routerd \
+    && rm -rf /tmp/source
+
+EXPOSE 9464
+HEALTHCHECK --interval=15s --timeout=5s --start-period=5s CMD ["routerd", "show", "status"]
+ENTRYPOINT ["routerd"]
+CMD ["run", "--interface", "eth*"]

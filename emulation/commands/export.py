@@ -1,0 +1,75 @@
+"""`routerlab export`: a topology as a lab of containers."""
+
+import argparse
+import re
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from emulation.errors import InputError
+from emulation.topology import options
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "export",
+        help="write a lab for containerlab or Docker Compose",
+        description="Write a folder with a container for each router, and Prometheus.",
+    )
+    parser.add_argument("format", choices=("containerlab", "compose"))
+    options.add_arguments(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="FOLDER", help="new or empty (default: TOPOLOGY-FORMAT)"
+    )
+    parser.add_argument("--algorithm", metavar="NAME", help="the learner (default: adaptive)")
+    parser.add_argument("--image", default="routerd", help="of a router (default: %(default)s)")
+    parser.add_argument(
+        "--prometheus-image",
+        default="prom/prometheus",
+        metavar="IMAGE",
+        help="(default: %(default)s)",
+    )
+    parser.add_argument(
+        "--no-hash-seed",
+        action="store_true",
+        help="leave out the multipath hash seed, a sysctl that Linux before 6.11 lacks "
+        "(default: left out if this machine lacks it)",
+    )
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    from emulation.export import compose, containerlab, plan
+    from emulation.lab import Routerd
+
+    topology = options.from_arguments(args)
+    if not topology.links:
+        raise InputError(f"{topology.name} has no links")
+    for image in (args.image, args.prometheus_image):
+        if not re.fullmatch(r"[A-Za-z0-9][\w./:@-]*", image, re.ASCII):
+            raise InputError(f"{image!r} is not the name of an image")
+    algorithm = Routerd(args.algorithm).name
+    directory = args.out or Path(f"{topology.name}-{args.format}")
+    if directory.exists() and (not directory.is_dir() or any(directory.iterdir())):
+        raise InputError(f"{directory} is in use; give --out a new or empty folder")
+
+    has_seed = Path("/proc/sys", *plan.HASH_SEED.split(".")).exists()
+    settings = plan.Options(
+        algorithm, args.image, args.prometheus_image, has_seed and not args.no_hash_seed
+    )
+    writer = compose if args.format == "compose" else containerlab
+    file = writer.write(topology, directory, settings)
+
+    notes = {
+        "link delays are left out; rates and queues are kept": any(
+            link.delay for link in topology.links
+        ),
+        f"{plan.HASH_SEED} is left out, since this kernel lacks it": not has_seed,
+        f"the image must be able to import {algorithm}": ":" in algorithm,
+    }
+    for note in (note for note, applies in notes.items() if applies):
+        print(f"{topology.name}: {note}", file=sys.stderr)
+    print(f"Wrote {len(topology.routers)} routers and Prometheus to {directory}. Start them with:")
+    print(f"  docker build --tag {args.image} .    # once, in routerd's source")
+    print(f"  {writer.START.format(file=shlex.quote(str(file)))}")

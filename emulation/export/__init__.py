@@ -1,0 +1,1 @@
+"""A topology as a folder that containerlab or Docker Compose can start."""
