@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address
 
-from routerd.kernel.groups import GroupWriter
+from routerd.kernel.groups import GroupWriter, Wish
 from routerd.kernel.links import Link
 from routerd.kernel.netlink import Netlink, NetlinkError, Request
 from routerd.kernel.nexthops import Group, Hop, Nexthops, check_support
@@ -29,6 +29,7 @@ IMMEDIATE_ROUTES = 32  # written at once in one turn of the loop; the rest wait 
 RECONCILE_DELAY = 0.05
 MAX_RECONCILE_DELAY = 1.0
 _BATCH = 64
+_DEFAULT_ROUTES = bytes(5), bytes(17)
 _HARMLESS = (errno.ENOENT, errno.ESRCH, errno.EEXIST)  # already gone, or taken
 
 
@@ -115,14 +116,18 @@ class Fib:
             entry = self._owners[key] = self._destination(destination)
             entry.prefixes.add(key)
             entry.ipv6_prefixes += is_ipv6(key)
-            if self._claim(entry, key) or not entry.group_for(key).id:
+            needs_anchor = len(entry.prefixes) == IMMEDIATE_ROUTES + 1
+            if self._claim(entry, key) or not entry.group_for(key).id or needs_anchor:
                 self._write_groups(entry)
+        if key in _DEFAULT_ROUTES:
+            self.reconcile()  # anchors come and go with it
         self._update((key,))
 
     def remove_destination(self, destination: int) -> None:
         """Forget it, and any prefixes that still belong to it."""
         if entry := self._destinations.pop(destination, None):
             for group in filter(None, (entry.group, entry.ipv4_group)):
+                self._routes.forget(entry.prefixes, group.id)
                 self._nexthops.remove(group)
             for key in entry.prefixes:
                 del self._owners[key]
@@ -207,16 +212,24 @@ class Fib:
         """Rewrite the groups that exist, and create those that a prefix needs."""
         if entry.shares is None and self._adopting:
             return
+        # A group that goes with its link is rebuilt at once, so it needs an anchor only if that
+        # would be slow, or if its traffic would meanwhile follow a default route into a loop.
+        anchored = len(entry.prefixes) > IMMEDIATE_ROUTES or any(
+            key in self._owners for key in _DEFAULT_ROUTES
+        )
         for group in filter(None, (entry.ipv4_group, entry.group)):
             before = group.id
             if not before and not entry.needs(group):
                 continue
-            if not self._groups.write(
-                group, entry.shares or {}, entry.backup, group is entry.group
-            ):
+            wish = Wish(entry.shares or {}, entry.backup, group is entry.group, anchored)
+            if not self._groups.write(group, wish):
                 self.reconcile()
             if group.id != before:
-                self._update(entry.prefixes)
+                self._routes.forget(entry.prefixes, before)
+                if before and len(entry.prefixes) <= IMMEDIATE_ROUTES:
+                    self._change(entry.prefixes)  # an outage, so it goes ahead of any queue
+                else:
+                    self._update(entry.prefixes)
 
     def _update(self, keys: Iterable[Key]) -> None:
         self._pending.update(keys)
@@ -226,9 +239,11 @@ class Fib:
         self._wake()
 
     def _flush(self) -> None:
+        self._change([self._pending.pop() for _ in range(min(_BATCH, len(self._pending)))])
+
+    def _change(self, keys: Iterable[Key]) -> None:
         wanted: dict[Key, Route | None] = {}
-        for _ in range(min(_BATCH, len(self._pending))):
-            key = self._pending.pop()
+        for key in keys:
             entry = self._owners.get(key)
             if not (entry and entry.shares is None and self._adopting):
                 wanted[key] = self._route_for(key)

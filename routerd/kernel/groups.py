@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from routerd.kernel.links import Link
 from routerd.kernel.netlink import Netlink, NetlinkError
@@ -14,12 +15,19 @@ log = logging.getLogger("routerd")
 NOBODY = {True: "fe80::200:5eff:fe00:53b3", False: "192.0.0.8"}
 
 
+class Wish(NamedTuple):
+    shares: Mapping[Hop, float]
+    backup: Hop | None
+    ipv6_only: bool
+    anchored: bool
+
+
 class GroupWriter:
     """Besides the weighted hops, a group may have two members that get no bucket.
 
     The backup inherits the buckets when the kernel drops the members of a failed link. The anchor
     is a gateway that does not exist, on another link: the kernel would delete a group that lost
-    its last member, and all its routes too, leaving their traffic to the default route.
+    its last member, and all its routes too.
     """
 
     def __init__(self, nexthops: Nexthops, kernel: Netlink, links: Mapping[int, Link]) -> None:
@@ -33,12 +41,10 @@ class GroupWriter:
             self.anchors = [a for a in self.anchors if a.ifindex in self._links] + [anchor]
         return new
 
-    def write(
-        self, group: Group, shares: Mapping[Hop, float], backup: Hop | None, ipv6_only: bool
-    ) -> bool:
+    def write(self, group: Group, wish: Wish) -> bool:
         """Leave no stale member in the group, come what may. False if it falls short."""
         refused: set[Hop] = set()
-        members = self._members(shares, backup, ipv6_only, refused)
+        members = self._members(wish, refused)
         if members == group.members:
             return True
         try:
@@ -51,7 +57,7 @@ class GroupWriter:
             bad := {hop for hop, _ in members if not self._nexthops.usable(self._kernel, hop)}
         ):
             refused |= bad
-            members = self._members(shares, backup, ipv6_only, refused)
+            members = self._members(wish, refused)
         try:
             if members:
                 self._nexthops.install(group, members)
@@ -61,9 +67,9 @@ class GroupWriter:
         self._nexthops.remove(group)
         return not members and not refused
 
-    def _members(
-        self, shares: Mapping[Hop, float], backup: Hop | None, ipv6_only: bool, refused: set[Hop]
-    ) -> Members:
+    def _members(self, wish: Wish, refused: set[Hop]) -> Members:
+        shares, backup, ipv6_only, anchored = wish
+
         def fits(hop: Hop) -> bool:
             link = self._links.get(hop.ifindex)
             return bool(link and link.up) and (hop.ipv6 or not ipv6_only) and hop not in refused
@@ -83,7 +89,7 @@ class GroupWriter:
         if backup:
             members.append((backup, 1))
         ifindex = members[0][0].ifindex
-        if all(hop.ifindex == ifindex for hop, _ in members):
+        if anchored and all(hop.ifindex == ifindex for hop, _ in members):
             for anchor in self.anchors:
                 if anchor.ifindex != ifindex and fits(anchor):
                     # Buckets are dealt by rounding running totals, so the two idle members

@@ -8,7 +8,7 @@ import errno
 import logging
 import socket
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
@@ -94,6 +94,12 @@ class Routes:
             self._blocked.discard(key)
         self._write(deletions)
         return done
+
+    def forget(self, keys: Iterable[Key], group: int) -> None:
+        """The group is gone, and so are those of these routes that pointed at it."""
+        for key in keys:
+            if key in self.installed and self.installed[key].group == group:
+                del self.installed[key]
 
     def scan(self, kernel: netlink.Netlink) -> Iterator[None]:
         """Replace `installed` by what the kernel holds, pausing often. Writes may go on."""

@@ -109,12 +109,24 @@ def test_the_kernel_moves_to_the_backup_by_itself(bench, fib, hops):
     bench.until(lambda: shares(bench, V4) == {"b": 127})
 
 
-def test_routes_outlive_the_link_of_all_their_hops(bench, fib, hops):
+def test_a_few_routes_that_went_with_their_link_are_back_on_return(bench, fib, hops):
+    route(fib, 1, {hops[0]: 1}, V4, V6)
+    route(fib, 2, {hops[1]: 1}, *ip_network("10.2.0.0/24").subnets(new_prefix=32))
+    bench.router.ip("link set dev a down")
+    assert not routes(bench, V4)
+    fib.set_next_hops(1, {hops[2]: 1}, None)
+    assert shares(bench, V4) == shares(bench, V6) == {"c": 127}
+    assert fib.errors == 0
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_many_routes_or_those_under_a_default_outlive_their_link(bench, fib, hops, many):
     a, b, _ = hops
     route(fib, 2, {b: 1})
+    route(fib, 1, {a: 1}, *(V4.subnets(new_prefix=22) if many else [ip_network("::/0")]))
     route(fib, 1, {a: 1}, V4, V6, backup=Hop(a.ifindex, "fe80::2"))
-    assert shares(bench, V4) == {"a": 127}
     bench.spin(0.1)
+    bench.until(lambda: shares(bench, V4) == shares(bench, V6) == {"a": 127})
     bench.on_change = lambda: None
     bench.peer.ip("link set dev a down")
     bench.until(lambda: shares(bench, V6) == {"anchor": 127})
