@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import resource
 import signal
 import socket
 import time
@@ -29,6 +30,8 @@ LEAVING = 0.5  # seconds, at most, for the neighbours to route around us
 
 def run(source: Source) -> None:
     setup = _load(source)
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # each interface takes two sockets
     with _only_daemon(setup.config.kernel.table):
         asyncio.run(Daemon(source, setup).run())
 
@@ -127,6 +130,9 @@ class Daemon:
 
     async def _upkeep(self, saved: snapshot.Snapshot | None) -> None:
         engine = self._engine
+        if not self._state_path.exists():  # an early crash must not lose the sysctls' old values
+            async with self._saving:
+                await asyncio.to_thread(self._save, None)
         await asyncio.sleep(SETTLING)
         if saved:
             with engine.acting() as router:
@@ -139,7 +145,7 @@ class Daemon:
             async with self._saving:
                 await asyncio.to_thread(self._save, learned)
             await asyncio.sleep(UPKEEP)
-            engine.reconcile()
+            engine.check()
             if self._metrics_problem:
                 await self._serve_metrics()
 
@@ -228,6 +234,8 @@ class Daemon:
             if moved:
                 self._metrics_problem = ""
                 await self._exporter.serve(listener)
+            elif self._metrics_problem:
+                await self._serve_metrics()
             log.info("reloaded the config")
 
     async def _show(self, what: object) -> Any:

@@ -102,6 +102,10 @@ class Engine:
         self.forwarding.fib.reconcile()
         self.circuits.reconcile()
 
+    def check(self) -> None:
+        """Look again at what changes without an event: a port that was in use, a sysctl."""
+        self._on_links()
+
     def survey(self) -> None:
         interfaces = self.interfaces
         usable = interfaces.survey(self.setup)
@@ -133,7 +137,8 @@ class Engine:
     def _check_sysctls(self) -> None:
         if self.router.paused:
             return
-        warnings = self.interfaces.warnings + self._sysctls.apply(self.interfaces.indexes)
+        warnings = self.interfaces.warnings + self._transport.warnings
+        warnings += self._sysctls.apply(self.interfaces.indexes)
         for text in warnings:
             if text not in self.warnings:
                 log.warning("%s", text, extra={"topic": text})

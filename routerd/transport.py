@@ -15,7 +15,6 @@ from collections.abc import Callable, Mapping
 
 from protocol.effects import Datagram
 from protocol.wire.codec import GROUP_V4, GROUP_V6, PORT
-from routerd.logs import log
 
 CS6 = 0xC0
 HOP_LIMIT = 255  # only a neighbour can deliver a datagram that still has it
@@ -113,9 +112,11 @@ class Transport:
         self._on_datagrams = on_datagrams
         self._on_drop = on_drop
         self._endpoints: dict[tuple[str, bool], _Endpoint] = {}
+        self.warnings: list[str] = []
 
     def listen(self, wanted: Mapping[tuple[str, bool], int]) -> None:
         """Keys are an interface's name and whether IPv6 is meant; values are its index."""
+        self.warnings = []
         for key, endpoint in list(self._endpoints.items()):
             if wanted.get(key) != endpoint.index:
                 self._loop.remove_reader(endpoint.socket.fileno())
@@ -127,7 +128,8 @@ class Transport:
             try:
                 endpoint = self._endpoints[name, ipv6] = _Endpoint(name, index, ipv6)
             except OSError as error:
-                log.warning("cannot listen on %s, UDP port %d: %s", name, PORT, error.strerror)
+                place = f"{name}, IPv{6 if ipv6 else 4} UDP port {PORT}"
+                self.warnings.append(f"cannot listen on {place}: {error.strerror}")
             else:
                 self._loop.add_reader(endpoint.socket.fileno(), self._read, endpoint)
 
