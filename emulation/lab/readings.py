@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 _HEADER = struct.Struct("IHHII")
 _TCMSG = struct.Struct("4xiIII")
-_RTMSG = struct.Struct("BB5xBI")
+_RTMSG = struct.Struct("BB2xB2xBI")
 _NEXTHOP = struct.Struct("HBBi")
 _NHMSG = bytes(8)
 
@@ -26,10 +26,11 @@ _GETLINK, _GETROUTE, _GETQDISC, _GETTCLASS, _GETNEXTHOP, _GETBUCKET = 18, 26, 38
 _IFLA_IFNAME = 3
 _TCA_KIND, _TCA_OPTIONS, _TCA_STATS = 1, 2, 3
 _TCA_HTB_PARMS, _TCA_HTB_RATE64 = 1, 6
-_RTA_DST, _RTA_OIF, _RTA_MULTIPATH, _RTA_NH_ID = 1, 4, 9, 30
+_RTA_DST, _RTA_OIF, _RTA_PRIORITY, _RTA_MULTIPATH, _RTA_NH_ID = 1, 4, 6, 9, 30
 _NHA_ID, _NHA_GROUP, _NHA_OIF, _NHA_RES_GROUP, _NHA_RES_BUCKET = 1, 2, 5, 12, 13
 _BUCKET_NH_ID = 3
 _FIB_MATCH, _UNICAST, _DEAD = 0x2000, 1, 0x1
+_MAIN_TABLE = 254
 _ROOT = 0xFFFFFFFF
 # A blackhole route answers EINVAL, and a nexthop that has just been deleted ENOENT.
 _NO_ROUTE = {errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EACCES, errno.EINVAL, errno.ENOENT}
@@ -92,13 +93,11 @@ class Readings:
         return {self._name(index): weight / weights.total() for index, weight in weights.items()}
 
     def _route_weights(self, address: bytes) -> Counter[int]:
-        family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
-        request = _RTMSG.pack(family, 8 * len(address), 0, _FIB_MATCH)
-        (reply,) = self._ask(_GETROUTE, request + _attribute(_RTA_DST, address))
-        attributes = _attributes(reply, _RTMSG.size)
+        reply = self._ipv4_route(address) if len(address) == 4 else self._ipv6_route(address)
         weights: Counter[int] = Counter()
-        if _RTMSG.unpack_from(reply)[2] != _UNICAST:
+        if reply is None or _RTMSG.unpack_from(reply)[3] != _UNICAST:
             return weights
+        attributes = _attributes(reply, _RTMSG.size)
         if _RTA_NH_ID in attributes:
             return self._nexthop_weights(_number(attributes[_RTA_NH_ID]))
         if _RTA_MULTIPATH not in attributes:
@@ -110,6 +109,21 @@ class Readings:
                 weights[index] += extra_weight + 1
             hops = hops[length:]
         return weights
+
+    def _ipv4_route(self, address: bytes) -> bytes:
+        request = _RTMSG.pack(socket.AF_INET, 32, 0, 0, _FIB_MATCH)
+        return self._ask(_GETROUTE, request + _attribute(_RTA_DST, address))[0]
+
+    def _ipv6_route(self, address: bytes) -> bytes | None:
+        """Asked for the match, the kernel may name any route that shares its nexthop object."""
+        matches = []
+        for reply in self._ask(_GETROUTE, _RTMSG.pack(socket.AF_INET6, 0, 0, 0, 0), _DUMP):
+            _, length, table, _, _ = _RTMSG.unpack_from(reply)
+            attributes = _attributes(reply, _RTMSG.size)
+            difference = int.from_bytes(attributes.get(_RTA_DST, b"")) ^ int.from_bytes(address)
+            if table == _MAIN_TABLE and not difference >> (128 - length):
+                matches.append((-length, _number(attributes[_RTA_PRIORITY]), reply))
+        return min(matches)[2] if matches else None
 
     def _nexthop_weights(self, nexthop: int) -> Counter[int]:
         request = _NHMSG + _attribute(_NHA_ID, struct.pack("I", nexthop))

@@ -41,6 +41,10 @@ def test_two_successive_splits_give_the_right_four_shares(monkeypatch):
         lab.wait_until_routed()
         eventually(lambda: all(len(lab.next_hops(name, "t")) == 2 for name in "sab"))
         eventually(right_shares)
+        for version in (4, 6):
+            assert lab.next_hops("s", "t", version) == pytest.approx(
+                {"a": 0.75, "b": 0.25}, abs=0.02
+            )
 
 
 def test_q_routing_moves_traffic_off_a_congested_path():
