@@ -27,7 +27,7 @@ FIRST_PAUSE, LONGEST_PAUSE = 0.1, 4.0  # between rounds for a circuit that is do
 BURST, BURST_GAP = 32, 0.02  # a cut under many circuits must not flood the neighbours
 
 # Consequences of some other refusal, or of none in particular.
-_VAGUE = (Reason.NO_PATH, Reason.TIMEOUT, Reason.UNKNOWN)
+_VAGUE = (Reason.NO_PATH, Reason.UNKNOWN)
 
 
 class Ingress:
@@ -132,7 +132,7 @@ class Ingress:
             self._attempt(circuit)
         else:
             self._abandon(circuit)
-            self._failed(circuit, Failure(Reason.TIMEOUT, self.node.id))
+            self._give_up(circuit, Failure(Reason.TIMEOUT, self.node.id))
 
     def _attempt(self, circuit: Circuit) -> None:
         search = circuit.search

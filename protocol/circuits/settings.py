@@ -16,7 +16,7 @@ class CircuitSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, k
     share: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.8  # of each link, that can be reserved
     limit: Annotated[int, msgspec.Meta(ge=0, le=MAX_CIRCUITS)] = 2000  # circuits in this router
     attempts: Annotated[int, msgspec.Meta(ge=1, le=32)] = 8  # paths tried for one request
-    timeout: Duration = Duration(1.0)  # for the answer to one attempt
+    timeout: Duration = Duration(12.0)  # for an answer, which may wait in full queues on every link
     paths: Annotated[int, msgspec.Meta(ge=1, le=16)] = 4  # candidates for each destination
     probe_interval: Duration = Duration(0.5)
     parameters: dict[str, Any] = {}  # the method's own
@@ -24,7 +24,7 @@ class CircuitSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, k
 
 def check(settings: CircuitSettings) -> None:
     """Raise ValueError, naming the key, for what the types above cannot express."""
-    for key, lowest, highest in (("timeout", 0.02, 8.0), ("probe_interval", 0.02, 60.0)):
+    for key, lowest, highest in (("timeout", 0.1, 14.0), ("probe_interval", 0.02, 60.0)):
         if not lowest <= getattr(settings, key) <= highest:
             bounds = f"{Duration(lowest)} and {Duration(highest)}"
             raise ValueError(f"circuits.{key}: must be between {bounds}")

@@ -20,7 +20,8 @@ from protocol.wire.codec import MAX_COST, Message
 REFRESH_INTERVAL = 2.0
 LIFETIME = 15.0  # outlasts six lost refreshes, or a neighbour's planned restart
 KEYS_PER_REFRESH = 48  # fits the smallest MTU of IPv4
-SENDS = 10  # of a PATHRESV that gets no answer, spread over the timeout
+REPEAT_TICK = 0.1  # an unanswered PATHRESV goes again at each of the first ticks, then more rarely
+QUICK_REPEATS, SLOW_REPEAT_EVERY = 10, 4
 REORDERING = 1 << 16  # a serial number at most this far behind is old, and not a new beginning
 
 
@@ -46,7 +47,7 @@ class Signalling:
         self.settings = settings
         self.awaits_kernel = False  # whether a RESVACC waits for `confirm`
         self.refresh_at = math.inf
-        self._asked: deque[tuple[float, Hop, int]] = deque()  # when to ask again, and how often
+        self._asked: deque[tuple[float, Hop, int]] = deque()  # the next tick, and its number
         self.rejections: Counter[Reason] = Counter()  # of attempts, by this router
 
     @property
@@ -137,9 +138,9 @@ class Signalling:
 
     def on_timer(self) -> None:
         while self._asked and self._asked[0][0] <= self.node.now:
-            _, hop, sends = self._asked.popleft()
+            _, hop, tick = self._asked.popleft()
             if self.ledger.hops.get(hop.key) is hop and not hop.slot:
-                self._ask(hop, sends)
+                self._ask(hop, tick)
         if self.refresh_at <= self.node.now:
             self._refresh()
 
@@ -214,13 +215,14 @@ class Signalling:
             route_count=request.route_count - spent,
             routers=(*request.visited, self.node.id, *rest),
         )
-        self._ask(hop, SENDS)
+        self._ask(hop, 0)
 
-    def _ask(self, hop: Hop, sends: int) -> None:
+    def _ask(self, hop: Hop, tick: int) -> None:
         """Each link repeats for itself, since few requests would cross a long lossy path whole."""
-        self._send(hop.downstream, hop.sent)
-        if sends > 1:
-            self._asked.append((self.node.now + self.settings.timeout / SENDS, hop, sends - 1))
+        if tick <= QUICK_REPEATS or tick % SLOW_REPEAT_EVERY == 0:
+            self._send(hop.downstream, hop.sent)
+        if tick * REPEAT_TICK < self.settings.timeout:
+            self._asked.append((self.node.now + REPEAT_TICK, hop, tick + 1))
 
     def _open(self, up: Port | None, down: Port | None, request: PathResv, flow: Flow) -> Hop:
         expires = self.node.now + LIFETIME

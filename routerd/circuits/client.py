@@ -16,7 +16,7 @@ from routerd.errors import DaemonError
 
 __all__ = ["Circuit", "CircuitClient", "Refused"]
 
-TIMEOUT = 270.0  # beyond the longest search that a daemon can be configured for
+TIMEOUT = 460.0  # beyond the longest search that a daemon can be configured for
 RENEWALS_PER_LEASE = 4
 
 

@@ -119,7 +119,9 @@ def metrics(circuits: Circuits, statistics: Statistics) -> Iterator[Any]:
     yield family(GaugeMetricFamily, "circuits", "Circuits in this router.", "role state", counts)
     for name, text in (("reserved", "Booked by circuits."), ("reservable", "Open to circuits.")):
         rates = {link["interface"]: link[name] / 8 for link in links}
-        yield family(GaugeMetricFamily, f"circuit_{name}_bytes_per_second", text, "interface", rates)
+        yield family(
+            GaugeMetricFamily, f"circuit_{name}_bytes_per_second", text, "interface", rates
+        )
     results = {"accepted": ingress.accepted, "refused": ingress.refused.total()}
     refusals, rejections = _by_reason(ingress.refused), _by_reason(circuits.signalling.rejections)
     for name, text, label, values in (

@@ -37,7 +37,7 @@ def request(sim, source, target, bandwidth, port=1, **options):
 def reserve(sim, source, target, bandwidth, port=1, **options):
     """Request, and wait for the verdict."""
     circuit = request(sim, source, target, bandwidth, port, **options)
-    for _ in range(2000):
+    for _ in range(4000):
         if circuit.state is not State.SIGNALLING:
             return circuit
         sim.run(0.005)

@@ -19,7 +19,7 @@ GOOD = {"src": "10.0.0.1", "dst": "10.0.0.3", "bandwidth": "3Mbit"}
         ({"share": 80}, "circuits.share"),
         ({"share": math.nan}, "circuits.share"),
         ({"limit": 5000}, "circuits.limit"),
-        ({"timeout": "0s"}, "circuits.timeout: must be between 20ms and 8s"),
+        ({"timeout": "0s"}, "circuits.timeout: must be between 100ms and 14s"),
         ({"parameters": {"temprature": 1}}, "did you mean 'temperature'"),
         ({"parameters": {"temperature": 0}}, "circuits.parameters.temperature"),
         ({"method": "min-hop", "parameters": {"alpha": 1}}, "it has none"),

@@ -94,11 +94,20 @@ def test_refusals_name_their_cause_and_place():
 
 
 def test_a_request_that_is_never_answered_times_out():
-    sim = network("line:3", {"attempts": 2})
+    sim = network("line:3", {"timeout": 2.0})
     sim.routers["r2"].circuits.on_message = lambda port, message: None
     assert reserve(sim, "r0", "r2", MBIT).failure.reason is Reason.TIMEOUT
     sim.run(3)
     assert_idle(sim)
+
+
+def test_a_request_gets_through_queues_that_are_seconds_long():
+    sim = network(joined(("a", "b", {"queue": 1000}), ("b", "c", {"queue": 1000})), multiplier=20)
+    sim.set_demands({("a", "c"): 10 * MBIT, ("b", "c"): 10 * MBIT})
+    sim.run(4)
+    circuit = reserve(sim, "a", "c", MBIT)
+    assert circuit.state is State.UP
+    assert circuit.setup_time > 4
 
 
 def test_a_circuit_outlives_its_soft_state_and_a_lease_does_not():
