@@ -1,8 +1,12 @@
 """Makes the kernel's forwarding table match our intent, and keeps it so.
 
 Prefixes belong to destinations, and a destination has a nexthop group, so a reroute is one write
-however many prefixes there are. IPv6 routes cannot use IPv4 gateways: a destination that has one
-gets a second group, for its IPv4 routes.
+however many prefixes there are. But the kernel rewrites a group by waiting out an RCU grace period
+under a lock that all namespaces share, which starves a lab of fifty daemons. So a destination with
+few prefixes gets a new group instead, and its routes move over.
+
+IPv6 routes cannot use IPv4 gateways: a destination that has one gets a second group, for its IPv4
+routes.
 """
 
 import asyncio
@@ -15,7 +19,7 @@ from ipaddress import IPv4Address, IPv6Address
 
 from routerd.kernel.groups import GroupWriter, Wish
 from routerd.kernel.links import Link
-from routerd.kernel.netlink import Netlink, NetlinkError, Request
+from routerd.kernel.netlink import DEL_ROUTE, Netlink, NetlinkError, Request
 from routerd.kernel.nexthops import Group, Hop, Nexthops, check_support
 from routerd.kernel.routes import Key, Network, Route, Routes, is_ipv6, key_of
 from routerd.kernel.sysctl import bucket_count
@@ -26,8 +30,9 @@ log = logging.getLogger("routerd")
 
 SLICE = 0.005  # seconds of background work before the loop gets a turn
 IMMEDIATE_ROUTES = 32  # written at once in one turn of the loop; the rest wait for a batch
+FEW_PREFIXES = 4
 RECONCILE_DELAY = 0.05
-MAX_RECONCILE_DELAY = 1.0
+MAX_RECONCILE_DELAY = 0.8
 _BATCH = 64
 _DEFAULT_ROUTES = bytes(5), bytes(17)
 _HARMLESS = (errno.ENOENT, errno.ESRCH, errno.EEXIST)  # already gone, or taken
@@ -83,6 +88,8 @@ class Fib:
         self._repair_delay = RECONCILE_DELAY
         self._worker: asyncio.Handle | None = None
         self._closed = False
+        # Whether another program may have a route of this metric, which replacing could hit.
+        self.is_contested: Callable[[int], bool] = lambda metric: True
         self.writes = 0
         self.errors = 0
 
@@ -144,8 +151,8 @@ class Fib:
         if not self._repair_timer and not self._closed:
             self._repair_timer = self._loop.call_later(self._repair_delay, self._begin_repair)
 
-    def adopt(self) -> None:
-        """Take over what an earlier run left. It keeps forwarding until claimed or swept."""
+    def adopt(self) -> bool:
+        """Take over what an earlier run left, if anything. It forwards until claimed or swept."""
         self._nexthops.load(self._kernel)
         for _ in self._routes.scan(self._scanner):
             pass
@@ -157,6 +164,7 @@ class Fib:
             if hop.gateway:
                 self._groups.note(hop)
         self._adopting = True
+        return bool(self._routes.installed)
 
     def sweep(self) -> None:
         """Drop what was adopted and has not been claimed since."""
@@ -180,7 +188,7 @@ class Fib:
             self._nexthops.remove_unused_singles()
             for _ in self._routes.scan(self._scanner):
                 pass
-            self._routes.change(dict.fromkeys(self._routes.installed))
+            self._routes.change(dict.fromkeys(self._routes.installed), self.is_contested)
             for _ in self._routes.remove_strays():
                 pass
         self._kernel.close()
@@ -222,9 +230,14 @@ class Fib:
             if not before and not entry.needs(group):
                 continue
             wish = Wish(entry.shares or {}, entry.backup, group is entry.group, anchored)
-            if not self._groups.write(group, wish):
+            few = len(entry.prefixes) <= FEW_PREFIXES
+            if not self._groups.write(group, wish, renew=few):
                 self.reconcile()
-            if group.id != before:
+            if self._nexthops.outgoing:
+                self._change(entry.prefixes)
+                self._routes.forget(entry.prefixes, before)  # any that the kernel would not move
+                self._nexthops.remove_outgoing()
+            elif group.id != before:
                 self._routes.forget(entry.prefixes, before)
                 if before and len(entry.prefixes) <= IMMEDIATE_ROUTES:
                     self._change(entry.prefixes)  # an outage, so it goes ahead of any queue
@@ -247,7 +260,7 @@ class Fib:
             entry = self._owners.get(key)
             if not (entry and entry.shares is None and self._adopting):
                 wanted[key] = self._route_for(key)
-        if not self._routes.change(wanted):
+        if not self._routes.change(wanted, self.is_contested):
             self.reconcile()
 
     def _route_for(self, key: Key) -> Route | None:
@@ -288,7 +301,7 @@ class Fib:
 
     def _repair_steps(self) -> Iterator[None]:
         """Pending routes are written at every pause."""
-        started, errors = time.monotonic(), self.errors
+        started, errors = time.process_time(), self.errors
         self._nexthops.load(self._kernel)
         self._choose_sources()
         yield from self._routes.scan(self._scanner)
@@ -314,7 +327,7 @@ class Fib:
         # Neither a large table nor a lasting refusal may keep us busy.
         patience = 2 * self._repair_delay if self.errors > errors else RECONCILE_DELAY
         self._repair_delay = min(
-            max(patience, 2 * (time.monotonic() - started)), MAX_RECONCILE_DELAY
+            max(patience, 2 * (time.process_time() - started)), MAX_RECONCILE_DELAY
         )
 
     def _choose_sources(self) -> bool:
@@ -331,5 +344,8 @@ class Fib:
         outcomes = self._kernel.batch(requests)
         self._on_write(time.perf_counter() - started)
         self.writes += len(requests)
-        self.errors += sum(1 for error in outcomes if error and error.errno not in _HARMLESS)
+        for request, error in zip(requests, outcomes, strict=True):
+            # A deletion is refused if the route has gone already, with its group.
+            if error and error.errno not in _HARMLESS and request.kind != DEL_ROUTE:
+                self.errors += 1
         return outcomes

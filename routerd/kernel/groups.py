@@ -41,7 +41,7 @@ class GroupWriter:
             self.anchors = [a for a in self.anchors if a.ifindex in self._links] + [anchor]
         return new
 
-    def write(self, group: Group, wish: Wish) -> bool:
+    def write(self, group: Group, wish: Wish, renew: bool) -> bool:
         """Leave no stale member in the group, come what may. False if it falls short."""
         refused: set[Hop] = set()
         members = self._members(wish, refused)
@@ -49,7 +49,7 @@ class GroupWriter:
             return True
         try:
             if members:
-                self._nexthops.install(group, members)
+                self._nexthops.install(group, members, renew)
                 return True
         except NetlinkError:
             pass  # most likely a link has flapped, and we have not heard yet
@@ -60,7 +60,7 @@ class GroupWriter:
             members = self._members(wish, refused)
         try:
             if members:
-                self._nexthops.install(group, members)
+                self._nexthops.install(group, members, renew)
                 return not refused
         except NetlinkError as error:
             log.warning("the kernel refused a nexthop group: %s", error.strerror)

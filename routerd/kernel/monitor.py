@@ -1,6 +1,7 @@
 """Listens to the kernel: links, addresses, and what other programs do to routes and queues."""
 
 import asyncio
+import contextlib
 import errno
 import socket
 import struct
@@ -21,6 +22,7 @@ _GROUPS = (1, 4, 5, 7, 8, 9, 11, 19, 32)
 _ADD_MEMBERSHIP = 1
 _UNICAST, _BLACKHOLE = 1, 6
 _BY_REDIRECT, _BY_KERNEL, _AT_BOOT, _STATIC = 1, 2, 3, 4
+_METRIC, _MAX_METRICS = 6, 1000
 _CLONED = 0x200
 
 
@@ -47,6 +49,7 @@ class Monitor:
         self.table = table
         self.watch_routes = False
         self.overflows = 0
+        self._foreign_metrics: set[int] = set()
 
     async def start(self) -> None:
         """Fills `links`, without calling `on_links`."""
@@ -66,15 +69,26 @@ class Monitor:
             self._kernel.close()
             self._socket = None
 
-    def foreign_routes(self) -> list[tuple[Network, str]]:
-        """The main table's routes that are neither ours nor connected: "static" or "kernel"."""
+    def is_contested(self, metric: int) -> bool:
+        """Whether another program may have added a route of this metric since the start."""
+        metrics = self._foreign_metrics
+        return metric in metrics or bool(self.overflows) or len(metrics) >= _MAX_METRICS
+
+    @staticmethod
+    def foreign_routes() -> list[tuple[Network, str]]:
+        """The main table's routes that are neither ours nor connected: "static" or "kernel".
+
+        Any thread may call it, and with a large table the loop's should not.
+        """
         found: dict[bytes, str] = {}
-        for family in (socket.AF_INET, socket.AF_INET6):
-            query = ROUTE.pack(family, 0, 0, 0, 0, 0, 0, 0, 0)
-            for body in self._kernel.dump(netlink.GET_ROUTE, query):
-                if body[0] == family and _is_foreign(body):
-                    key = key_in(body, netlink.attributes(body, ROUTE.size))
-                    found.setdefault(key, "static" if body[5] in (_AT_BOOT, _STATIC) else "kernel")
+        with contextlib.closing(netlink.Netlink()) as kernel:
+            for family in (socket.AF_INET, socket.AF_INET6):
+                for body in kernel.dump(
+                    netlink.GET_ROUTE, bytes([family]).ljust(ROUTE.size, b"\0")
+                ):
+                    if body[0] == family and _is_foreign(body):
+                        kind = "static" if body[5] in (_AT_BOOT, _STATIC) else "kernel"
+                        found.setdefault(key_in(body, netlink.attributes(body, ROUTE.size)), kind)
         return [(prefix_of(key), kind) for key, kind in found.items()]
 
     def _read(self, sock: socket.socket) -> None:
@@ -97,6 +111,9 @@ class Monitor:
                 elif netlink.NEW_QDISC <= kind <= netlink.DEL_FILTER:
                     queues = True
                 else:
+                    if kind == netlink.NEW_ROUTE and len(self._foreign_metrics) < _MAX_METRICS:
+                        metric = netlink.attributes(body, ROUTE.size).get(_METRIC)
+                        self._foreign_metrics.add(netlink.number(metric))
                     damage = damage or self._is_damage(kind, flags, body)
                     if kind <= netlink.DEL_ROUTE and _is_foreign(body):
                         self._routes_changed()

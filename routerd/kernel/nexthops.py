@@ -1,7 +1,8 @@
 """Nexthop objects: a single one per gateway, and resilient groups of them.
 
 A group is a fixed number of hash buckets, dealt out to its members by weight. Rewriting it moves
-only the buckets that must move, and with them every prefix that points at the group.
+only the buckets that must move, and with them every prefix that points at the group. A new group
+deals them in runs, in the members' order, so it too differs from its forerunner only at the edges.
 """
 
 import errno
@@ -84,21 +85,28 @@ class Nexthops:
         self._write = write
         self.singles: dict[Hop, int] = {}
         self.groups: dict[int, Group] = {}
+        self.outgoing: list[int] = []
         self._duplicates: list[int] = []
 
-    def install(self, group: Group, members: Members) -> None:
-        """Create or rewrite the group. If the kernel had dropped it, it gets a new id."""
+    def install(self, group: Group, members: Members, renew: bool) -> None:
+        """Create or rewrite the group. If the kernel had dropped it, it gets a new id.
+
+        So it does with `renew`, and the old one stays until `remove_outgoing`.
+        """
         entries = [(self.singles.get(hop) or self._add(hop), weight) for hop, weight in members]
-        if group.id:
+        if group.id and not renew:
             body = _group(group.id, group.buckets, entries)
             error = self._write([Request(netlink.NEW_NEXTHOP, netlink.REPLACE, body)])[0]
             if error and error.errno != errno.ENOENT:
                 raise error
             if error:
                 self._forget(group)
-        if not group.id:
-            group.id = self._create(lambda new: _group(new, self._buckets, entries))
-            group.buckets = self._buckets
+        if renew or not group.id:
+            created = self._create(lambda new: _group(new, self._buckets, entries))
+            if group.id:
+                self.outgoing.append(group.id)
+                self._forget(group)
+            group.id, group.buckets = created, self._buckets
             self.groups[group.id] = group
         group.members = members
 
@@ -122,6 +130,10 @@ class Nexthops:
         if group.id:
             self._delete([group.id])
             self._forget(group)
+
+    def remove_outgoing(self) -> None:
+        self._delete(self.outgoing)
+        self.outgoing = []
 
     def remove_unused_singles(self) -> None:
         used = {hop for group in self.groups.values() for hop, _ in group.members}

@@ -1,14 +1,15 @@
 """Our routes in one table. Each points at a nexthop group, and is written only when that changes.
 
-Other programs' routes are safe by construction: a new route is created exclusively, a moved one
-is appended before the old one is deleted, and a deletion names our protocol and nexthop.
+Other programs' routes are safe: a new route is created exclusively, and a deletion names our
+protocol and nexthop. Replacing hits whichever route has the metric, so once another program has
+used ours, a moved route is appended before the old one is deleted.
 """
 
 import errno
 import logging
 import socket
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
@@ -64,7 +65,9 @@ class Routes:
         self._strays: list[Request] = []  # deletions of routes that `installed` cannot hold
         self._written: set[Key] | None = None  # since the running scan began
 
-    def change(self, wanted: Mapping[Key, Route | None]) -> bool:
+    def change(
+        self, wanted: Mapping[Key, Route | None], is_contested: Callable[[int], bool]
+    ) -> bool:
         """Install, move or (for None) remove routes. False if it is worth trying again."""
         if self._written is not None:
             self._written.update(wanted)
@@ -81,6 +84,7 @@ class Routes:
             elif old != route:
                 # IPv6 holds no two routes that differ only in their source.
                 in_place = is_ipv6(key) and old.group == route.group
+                in_place |= not is_contested(self._metric_of(key))
                 additions.append((key, route, netlink.REPLACE if in_place else netlink.APPEND))
         outcomes = self._write([self._addition(*addition) for addition in additions])
         done = True

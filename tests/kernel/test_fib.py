@@ -87,18 +87,35 @@ def test_packets_follow_the_weights(bench, fib, hops):
     assert sent["b"] == pytest.approx(500, abs=120)
 
 
-def test_new_weights_move_only_the_buckets_that_must_move(bench, fib, hops):
+@pytest.mark.parametrize(
+    ("more", "contested", "cost"), [(0, False, 4), (0, True, 6), (100, False, 1)]
+)
+def test_new_weights_move_only_the_buckets_that_must_move(bench, fib, hops, more, contested, cost):
     a, b, _ = hops
+    fib.is_contested = lambda metric: contested
     fib.set_prefix(V6, 1)
-    route(fib, 1, {a: 0.5, b: 0.5}, V4)
+    route(fib, 1, {a: 0.5, b: 0.5}, V4, *(ip_network(f"10.2.{n}.0/24") for n in range(more)))
+    bench.until(lambda: len(routes(bench)) == 2 + more)
     before, writes = buckets(bench, V6), fib.writes
     fib.set_next_hops(1, {a: 0.5001, b: 0.4999}, None)
     assert fib.writes == writes
     fib.set_next_hops(1, {a: 0.6, b: 0.4}, None)
-    assert fib.writes == writes + 1
+    assert fib.writes == writes + cost
+    assert len(routes(bench)) == 2 + more
+    assert sum("group" in each for each in bench.router.show("nexthop")) == 1
     after = buckets(bench, V4)
     assert Counter(after) == {"a": 76, "b": 51}
     assert sum(old != new for old, new in zip(before, after, strict=True)) == 76 - before.count("a")
+
+
+def test_a_foreign_route_put_in_front_of_ours_is_not_replaced(bench, fib, hops):
+    fib.is_contested = bench.monitor.is_contested
+    route(fib, 1, {hops[0]: 1}, V4)
+    bench.router.ip(f"route prepend {V4} dev c metric 20 proto static")
+    bench.until(lambda: bench.monitor.is_contested(20))
+    fib.set_next_hops(1, {hops[1]: 1}, None)
+    assert shares(bench, V4) == {"b": 127}
+    assert len(bench.router.show(f"route show {V4} proto static")) == 1
 
 
 def test_the_kernel_moves_to_the_backup_by_itself(bench, fib, hops):
