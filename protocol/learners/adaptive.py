@@ -27,6 +27,8 @@ WARM_UP = 5  # rounds before a new link's delay is believed
 SEED = 0.02  # the share with which a new next hop starts
 LEAST_SHARE = 0.005
 TOLERANCE = 0.02  # relative excess cost that is not worth moving for
+TIE = 0.02  # of a hop: paths this alike differ only in links that are all but idle
+LEVELLING = 0.2
 GROWTH = 1.1  # of the step, for each round in the same direction
 CUT = 0.5  # of the step, when the direction turns
 MIN_STEP = 0.02
@@ -202,6 +204,9 @@ class Adaptive(Learner):
         cheapest = min(q, key=q.__getitem__)
         if q[cheapest] * (1 + TOLERANCE) < q[best]:
             wish[cheapest] = SEED
+        elif not moved and shares.keys() <= state.shortest.keys():
+            tied = [port for port in q if port in state.shortest and q[port] < q[cheapest] + TIE]
+            wish = _level(shares, tied)
         if wish.keys() == state.wish.keys() and all(
             math.isclose(share, state.wish[port], abs_tol=WORTH_A_WRITE)
             for port, share in wish.items()
@@ -216,6 +221,15 @@ class Adaptive(Learner):
             max(state.step * (CUT if turned else GROWTH), MIN_STEP), self.params.max_step
         )
         state.gainer = gainer
+
+
+def _level(shares: dict[Port, float], tied: list[Port]) -> dict[Port, float]:
+    """Drift back to an even split over paths that are alike. Returns the wish."""
+    if shares.keys() <= set(tied):
+        for port, share in shares.items():
+            shares[port] += LEVELLING * (1 / len(shares) - share)
+        return dict.fromkeys(tied, SEED) | shares
+    return dict(shares)
 
 
 def _normalised(weights: Mapping[Port, float]) -> dict[Port, float]:
