@@ -13,7 +13,6 @@ from emulation.paths import trace
 from emulation.topology import demands
 from emulation.topology.graph import layout
 from emulation.topology.model import Demands
-from emulation.topology.optimum import optimum
 from emulation.traffic import UdpLoad
 from emulation.view.sampler import Sampler
 from routerd.errors import DaemonError
@@ -94,6 +93,8 @@ class LiveLab:
 
     @functools.cached_property
     def _full_load(self) -> Demands:
+        from emulation.topology.optimum import optimum  # scipy is slow to import
+
         matrix = demands.matrix(self.lab.topology)
         if not matrix or not (factor := optimum(self.lab.topology, matrix)):
             raise LabError("no routing can carry the demands: some join routers with no path")
