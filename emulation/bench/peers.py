@@ -202,6 +202,7 @@ class Babeld(Peer):
     package = "babeld"
     version_flag = "-V"
     metric_options: ClassVar[str] = ""
+    smoothing: ClassVar[int] = 0  # its usual 4 s would keep it on a longer path for half a minute
 
     def setup(self, site: Site) -> list[list[str]]:
         return [*super().setup(site), *self._static_routes(site)]
@@ -215,6 +216,7 @@ class Babeld(Peer):
         ]
         config += [
             "link-detect true",
+            f"smoothing-half-life {self.smoothing}",
             f"redistribute local ip {site.ipv4}/32 allow",
             "redistribute local deny",
             "redistribute proto 4 allow",  # static
@@ -228,6 +230,7 @@ class BabeldRtt(Babeld):
 
     name = "babeld-rtt"
     metric_options = " enable-timestamps true rtt-min 10 rtt-max 120 max-rtt-penalty 96"
+    smoothing = 4  # this metric varies, and needs the damping
 
 
 PEERS: dict[str, type[Peer]] = {peer.name: peer for peer in (Frr, Bird, Babeld, BabeldRtt)}

@@ -4,7 +4,6 @@ A folder gathers any number of runs, and a repeated run replaces its own file.
 """
 
 import hashlib
-import json
 import re
 from pathlib import Path
 
@@ -61,8 +60,8 @@ class Result(msgspec.Struct, kw_only=True):
 def read(path: Path) -> Result:
     text = read_text(path, _MAX_BYTES)
     try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
+        data = msgspec.json.decode(text)
+    except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from None
     version = data.get("version") if isinstance(data, dict) else None
     if isinstance(version, int) and version > VERSION:

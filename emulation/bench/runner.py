@@ -3,7 +3,7 @@
 import resource
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -32,7 +32,7 @@ def run(jobs: Sequence[Job], experiments: Sequence[str], at_once: int, listener:
                 batch = [Trial(job, stop) for job in jobs[first : first + at_once]]
                 ready = threading.Barrier(len(batch))
                 futures = [pool.submit(_run, trial, ordered, ready, listener) for trial in batch]
-                for future in futures:
+                for future in as_completed(futures):
                     future.result()
         finally:
             stop.set()

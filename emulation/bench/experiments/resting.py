@@ -4,6 +4,7 @@ import socket
 import time
 from contextlib import ExitStack
 
+from emulation.bench.machine import CpuWatch
 from emulation.bench.meters import CostMeter
 from emulation.bench.trial import Figures, Trial
 from emulation.errors import LabError
@@ -30,6 +31,12 @@ def start_in_turn(trial: Trial) -> Figures:
 
 
 def start_together(trial: Trial) -> Figures:
+    """This takes all the CPU there is, so we can only ask that nobody else was using it."""
+    trial.close()
+    before = CpuWatch()
+    trial.sleep(1.0)
+    if complaint := before.complaint():
+        trial.complaints.append(complaint)
     return _start(trial, 0.0)
 
 

@@ -1,19 +1,22 @@
 """Experiments with real TCP, on the whole network and its own demand matrix."""
 
+import math
+
 from emulation.bench.trial import Figures, Trial
 from emulation.topology import Demands
 from emulation.topology.demands import matrix
 from emulation.traffic import TcpLoad
 from emulation.traffic.tcp import PAYLOAD_SHARE
 
-_PACED_FLOWS = 1000
+_PACED_FLOW_RATE = 100e3  # a slower connection lives on timeouts rather than acknowledgements
 _BULK_FLOWS_PER_LINK = 4
 _TCP_SETTLE = 8.0  # slow start and its losses take this long under any routing
 
 
 def paced(trial: Trial) -> Figures:
     demands = _begin(trial)
-    figures = _run(trial, demands, min(_PACED_FLOWS, trial.settings.flows), paced=True)
+    flows = min(math.ceil(sum(demands.values()) / _PACED_FLOW_RATE), trial.settings.flows)
+    figures = _run(trial, demands, flows, paced=True)
     return figures | {"carried": figures["goodput"] / PAYLOAD_SHARE[4] / sum(demands.values())}
 
 
