@@ -15,7 +15,7 @@ from protocol import snapshot
 from protocol.ids import dotted
 from protocol.prefixes.encoding import unpack
 from protocol.prefixes.pages import duplicate_id_text
-from routerd import __version__, control, exporter, keys, reports, state
+from routerd import __version__, announcements, control, exporter, keys, reports, state
 from routerd.config import Setup, Source
 from routerd.engine import Engine
 from routerd.errors import DaemonError, InputError
@@ -85,7 +85,8 @@ class Daemon:
             self._engine = engine = Engine(setup, self._sysctls)
             await engine.open()
             undo.callback(lambda: engine.close(keep=self._restarting))
-            before = self._begin(saved.router if saved else None)
+            before = saved.router if saved else None
+            resumed = self._begin(before)
             await self._control.serve(
                 {
                     "show": self._show,
@@ -97,7 +98,7 @@ class Daemon:
             await self._serve_metrics()
             undo.callback(self._exporter.close)
             gc.freeze()  # a full collection over what was imported would delay a hello
-            upkeep = asyncio.create_task(self._upkeep(before))
+            upkeep = asyncio.create_task(self._upkeep(before, resumed))
             await self._stopping.wait()
             async with self._saving:
                 upkeep.cancel()
@@ -108,8 +109,8 @@ class Daemon:
         """Without a state file there is still one for as long as we run or restart."""
         return Path(self._setup.config.state_file or f"{self._control.path}.state")
 
-    def _begin(self, saved: snapshot.Snapshot | None) -> snapshot.Snapshot | None:
-        """Returns what is left to restore once there are neighbours."""
+    def _begin(self, saved: snapshot.Snapshot | None) -> bool:
+        """Tells whether it resumed the sessions of a planned restart."""
         settings = self._setup.settings
         log.info(
             "routerd %s is router %s, running %s; control socket %s",
@@ -117,7 +118,7 @@ class Daemon:
         )
         for text in self._key_warnings():
             log.warning("%s", text)
-        session = saved and saved.session
+        session = saved.session if saved and saved.router_id == settings.router_id else None
         if saved and session:
             saved.session = None
             self._save(saved)  # before use: resuming twice would reopen old datagrams to replay
@@ -125,16 +126,19 @@ class Daemon:
         with self._engine.acting() as router:
             if saved and session:
                 snapshot.resume(router, saved)
+            elif self._engine.found_routes:
+                router.recover()
             self._engine.announce()
-        return None if session else saved
+        return bool(session)
 
-    async def _upkeep(self, saved: snapshot.Snapshot | None) -> None:
+    async def _upkeep(self, saved: snapshot.Snapshot | None, resumed: bool) -> None:
         engine = self._engine
-        if not self._state_path.exists():  # an early crash must not lose the sysctls' old values
+        if not resumed:  # an early crash must not lose the sysctls' old values
             async with self._saving:
-                await asyncio.to_thread(self._save, None)
-        await asyncio.sleep(SETTLING)
-        if saved:
+                await asyncio.to_thread(self._save, saved)
+        recovering = engine.found_routes and not resumed
+        await asyncio.sleep(max(SETTLING, (engine.router.neighbors.patience + 1) * recovering))
+        if saved and not resumed:
             with engine.acting() as router:
                 snapshot.relearn(router, saved)
                 router.circuits.restore_learned(saved.circuits)
@@ -223,6 +227,7 @@ class Daemon:
                 for key in ("router_id", "socket", "kernel"):
                     if getattr(setup.config, key) != getattr(old, key):
                         raise InputError(f"{self._source.path}: {key}: cannot change while running")
+                routes = await asyncio.to_thread(announcements.redistributed, setup)
                 moved = setup.config.metrics != old.metrics
                 self._engine.prepare(setup)
                 listener = exporter.bind(setup.config.metrics) if moved else None
@@ -230,7 +235,7 @@ class Daemon:
                 log.error("reload refused, and the old config stays: %s", error)
                 raise
             self._setup = setup
-            self._engine.configure(setup)
+            self._engine.configure(setup, routes)
             if moved:
                 self._metrics_problem = ""
                 await self._exporter.serve(listener)

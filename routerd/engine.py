@@ -53,7 +53,8 @@ class Engine:
         self.interfaces = Interfaces(links)
         buckets = bucket_count(setup.settings.router_id)
         self.forwarding = Forwarding(setup.config.kernel, links, self.interfaces, buckets)
-        self.forwarding.fib.adopt()
+        self.found_routes = self.forwarding.fib.adopt()  # of an earlier run
+        self._announcer = announcements.Announcer(setup, self.monitor, self._announce_now)
         self.prepare(setup)
         self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
         self._transport = Transport(self._on_datagrams, self._on_drop)
@@ -67,7 +68,10 @@ class Engine:
         if setup.settings.learner.samples_packets and not self._sampler:
             self._sampler = Sampler(self._on_packet)
 
-    def configure(self, setup: Setup) -> None:
+    def configure(self, setup: Setup, redistributed: list[bytes]) -> None:
+        self._announcer.configure(setup, redistributed)
+        if self.monitor.watch_routes:
+            self._announcer.on_routes()  # they may have changed since they were read
         with self.acting() as router:
             router.configure(setup.settings)
             self.setup = setup
@@ -83,6 +87,7 @@ class Engine:
         for timer in filter(None, (self._timer, self._poll)):
             timer.cancel()
         self.monitor.close()
+        self._announcer.close()
         self._transport.close()
         if self._sampler:
             self._sampler.close()
@@ -126,7 +131,8 @@ class Engine:
             self._poll = self._loop.call_later(ADDRESS_POLL, self._on_links)
 
     def announce(self) -> None:
-        prefixes = announcements.announced(self.setup, self.monitor)
+        if (prefixes := self._announcer.changed()) is None:
+            return
         if prefixes != self._announced:
             self._announced = prefixes
             self.router.announce(prefixes)
@@ -147,10 +153,13 @@ class Engine:
     def _on_links(self) -> None:
         with self.acting():
             self.survey()
-        self._on_routes()
+        self._announce_now()
         self.reconcile()
 
     def _on_routes(self) -> None:
+        self._announcer.on_routes()
+
+    def _announce_now(self) -> None:
         with self.acting():
             self.announce()
 

@@ -26,7 +26,6 @@ _LINK_GAUGES = {
     "queue_delay_seconds": ("queue_delay", "Time that a data packet waits to enter the link."),
     "queue_packets": ("backlog", "Packets waiting to enter the link."),
     "utilization_ratio": ("utilisation", "Load offered to the link, over its capacity."),
-    "capacity_bits_per_second": ("capacity", "Capacity of the link."),
 }
 # Present from the start, so that rate() sees the first event.
 _LOSSES = dict.fromkeys(("link_down", "timeout", "one_way", "stopped", "restarted"), 0)
@@ -48,6 +47,8 @@ def collect(router: Router, forwarding: Forwarding) -> Iterator[Metric]:
     for name, (field, text) in _LINK_GAUGES.items():
         links = [((p.interface, dotted(p.router)), getattr(p, field)) for p in router.ports]
         yield _gauge(f"link_{name}", text, "interface neighbor", links)
+    links = [((p.interface, dotted(p.router)), p.capacity / 8) for p in router.ports]
+    yield _gauge("link_capacity_bytes_per_second", "Capacity.", "interface neighbor", links)
     for name, text, value in (
         ("control_sent_bytes", "UDP payload sent.", counters.sent_bytes),
         ("control_received_bytes", "UDP payload received.", counters.received_bytes),

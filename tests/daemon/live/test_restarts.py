@@ -46,7 +46,7 @@ def test_after_kill_9_ours_is_adopted_or_removed_and_the_rest_left_alone(network
     group = b.routes()[a.ipv4]["nhid"]
     b.stop(signal.SIGKILL)
     c.stop()
-    b.start()
+    b.start(timers={"multiplier": 20})
     eventually(lambda: b.routes().keys() == {a.ipv4, a.ipv6} and untouched() == before)
     wait_until_routed(a, b)
     assert b.routes()[a.ipv4]["nhid"] == group
