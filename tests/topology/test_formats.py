@@ -38,6 +38,11 @@ def test_gml_oddities_are_mended_and_reported(files):
         assert repaired(topology, words), words
 
 
+def test_gml_that_strict_readers_refuse(load_text):
+    text = 'graph\n[ node\n[ id n1 note "two\nlines ]" ] node[id n2] edge[source n1 target n2] ]'
+    assert load_text("a.gml", text).links == (Link("n1", "n2"),)
+
+
 def test_graphml_keys_have_defaults(files):
     topology = load(files / "zoo.graphml")
     assert topology.links == (Link("Krakow", "A-B", 5e6), Link("A-B", "Oslo", 2e6))

@@ -19,7 +19,7 @@ _ENDS = [
 ]  # fmt: skip
 # These are as likely the names of routers, so they make a header only beside other evidence.
 _WEAK_ENDS = [("a", "b"), ("a", "z"), ("u", "v"), ("1", "2")]
-_FILLER = re.compile(r"node|router|site|device|endpoint|name|id|[\W_]")
+_FILLER = re.compile(r"node|router|switch|site|city|vertex|device|endpoint|name|id|[\W_]")
 _DIGITS = re.compile(r"([-+]?[0-9.,][0-9.,' \u00a0\u202f]*)(.*)", re.DOTALL)
 
 
