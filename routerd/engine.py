@@ -9,9 +9,11 @@ from contextlib import contextmanager
 from random import Random
 
 from protocol.router import Router
+from protocol.timers import BATCH
 from routerd import announcements
 from routerd.circuits.service import CircuitService
 from routerd.config import Setup
+from routerd.endpoint import Arrival
 from routerd.forwarding import Forwarding
 from routerd.interfaces import Interfaces
 from routerd.kernel.monitor import Monitor
@@ -22,7 +24,9 @@ from routerd.sampling import show_packet
 from routerd.transport import Transport
 
 MANY_PREFIXES = 1000
-ADDRESS_POLL = 0.5  # seconds
+ADDRESS_POLL = 0.5  # seconds, as are the next two
+REROUTE = 0.03
+MAX_AGE = 2 * BATCH
 
 
 class Engine:
@@ -34,6 +38,7 @@ class Engine:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._poll: asyncio.TimerHandle | None = None
+        self._rerouting_until = 0.0
         self._step_is_due = False
         self._sampler: Sampler | None = None
         self._announced: list[bytes] | None = None
@@ -53,11 +58,14 @@ class Engine:
         self.interfaces = Interfaces(links)
         buckets = bucket_count(setup.settings.router_id)
         self.forwarding = Forwarding(setup.config.kernel, links, self.interfaces, buckets)
+        self.forwarding.fib.is_contested = self.monitor.is_contested
         self.found_routes = self.forwarding.fib.adopt()  # of an earlier run
+        if not self.found_routes:  # else a foreign route may already stand in front of one of ours
+            self.forwarding.fib.is_contested = self.monitor.is_contested
         self._announcer = announcements.Announcer(setup, self.monitor, self._announce_now)
         self.prepare(setup)
         self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
-        self._transport = Transport(self._on_datagrams, self._on_drop)
+        self._transport = Transport(self._on_arrivals, self._on_drop)
         self.circuits = CircuitService(
             self.router.circuits, links, setup.config.kernel.table, self.acting
         )
@@ -108,8 +116,11 @@ class Engine:
         self.circuits.reconcile()
 
     def check(self) -> None:
-        """Look again at what changes without an event: a port that was in use, a sysctl."""
-        self._on_links()
+        """Look again at the links, and at what changes without an event: a port, a sysctl."""
+        with self.acting():
+            self.survey()
+        self._announce_now()
+        self.reconcile()
 
     def survey(self) -> None:
         interfaces = self.interfaces
@@ -123,12 +134,10 @@ class Engine:
                 if source
             }
         )
-        # Behind the reroute, which may be waiting.
+        self._transport.wake_for_calm(self.setup.settings.hello > BATCH)
         self._loop.call_soon(self._check_sysctls)
-        if self._poll:
-            self._poll.cancel()
         if interfaces.waiting:
-            self._poll = self._loop.call_later(ADDRESS_POLL, self._on_links)
+            self._check_in(ADDRESS_POLL)
 
     def announce(self) -> None:
         if (prefixes := self._announcer.changed()) is None:
@@ -151,10 +160,19 @@ class Engine:
         self.warnings = warnings
 
     def _on_links(self) -> None:
-        with self.acting():
-            self.survey()
-        self._announce_now()
-        self.reconcile()
+        """A lost link is routed around first. The rest takes the kernel's lock, and can wait."""
+        before = self.router.neighbors.interfaces.values()
+        left = self.interfaces.still_up(before)
+        if len(left) < len(before):
+            self._rerouting_until = time.monotonic() + REROUTE
+            with self.acting() as router:
+                router.set_interfaces(left)
+        self._check_in(self._rerouting_until - time.monotonic())
+
+    def _check_in(self, seconds: float) -> None:
+        if self._poll:
+            self._poll.cancel()
+        self._poll = self._loop.call_later(seconds, self.check)
 
     def _on_routes(self) -> None:
         self._announcer.on_routes()
@@ -169,10 +187,15 @@ class Engine:
             self.survey()
         self.circuits.reconcile()
 
-    def _on_datagrams(self, interface: str, datagrams: list[tuple[str, bytes]]) -> None:
+    def _on_arrivals(self, interface: str, arrivals: list[Arrival]) -> None:
         self.router.advance(time.monotonic())
-        for address, data in datagrams:
-            self.router.receive(interface, address, data)
+        for address, data, on_link, age in arrivals:
+            if on_link:
+                # The age comes from the wall clock, which may have been stepped.
+                self.router.receive(interface, address, data, age if 0 < age < MAX_AGE else 0.0)
+            else:
+                text = f"dropped a datagram from {address} on {interface}: it is not on-link"
+                self._on_drop("off_link", text)
         self._step_soon()
 
     def _on_packet(self, index: int, _mac: bytes, source: bytes, target: bytes) -> None:
@@ -192,7 +215,8 @@ class Engine:
             self._loop.call_soon(self._step_now)
 
     def _on_timer(self) -> None:
-        self._timer_at = math.inf
+        self._timer_at, self._step_is_due = math.inf, True
+        self._transport.read_calm()
         self._step_now()
 
     def _step_now(self) -> None:

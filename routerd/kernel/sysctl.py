@@ -21,7 +21,6 @@ _PER_INTERFACE = {
     "net/ipv4/conf/{}/forwarding": "1",
     "net/ipv4/conf/{}/rp_filter": "0",  # the way back is often another link
     "net/ipv4/conf/{}/send_redirects": "0",
-    "net/ipv4/conf/{}/accept_redirects": "0",
     "net/ipv6/conf/{}/forwarding": "1",
 }
 _OURS = re.compile(r"net/ipv[46]/(conf/(?!\.\.?/)[^/\0]+/)?\w+")
@@ -121,6 +120,7 @@ class Sysctls:
 def _globals(router_id: int) -> dict[str, str]:
     wanted = dict.fromkeys(_FORWARDING.values(), "1")
     wanted |= {_ALL_RP_FILTER: "0", "net/ipv4/conf/all/send_redirects": "0"}
+    wanted["net/ipv4/conf/all/accept_redirects"] = "0"  # on a router, this overrules each link's
     for family in _FORWARDING:
         # Policy 1 would reuse the hash that a socket gave its packet, the same at every router.
         wanted[f"net/{family}/fib_multipath_hash_fields"] = _FIVE_TUPLE
