@@ -55,6 +55,7 @@ class Router:
         self.circuits = Circuits(self, settings.circuits)
         self._timers = Timers(context, self.neighbors, self.sender, meter)
         self._flush_at = math.inf
+        self._held = self._refusals = 0
         self.paused = False  # it has said its last word
 
     # Inputs
@@ -87,11 +88,12 @@ class Router:
         self.routes.reconsider_all()
         self.prefixes.refilter()
 
-    def receive(self, interface: str, address: str, data: bytes) -> None:
+    def receive(self, interface: str, address: str, data: bytes, age: float = 0.0) -> None:
+        """`age` is the time for which the datagram has lain unread."""
         self.context.counters.received_bytes += len(data)
         try:
-            if accepted := self.neighbors.receive(interface, address, data):
-                self._dispatch(*accepted, is_bulk=len(data) > BULK)
+            if accepted := self.neighbors.receive(interface, address, data, age):
+                self._dispatch(*accepted, len(data), self.now - age)
         except Rejected as error:
             text = f"dropped a datagram from {address} on {interface}: {error}"
             self.context.refuse(error.reason, text)
@@ -200,7 +202,7 @@ class Router:
     # Wiring
 
     def _dispatch(
-        self, neighbor: Neighbor, header: Header, messages: list[Message], is_bulk: bool
+        self, neighbor: Neighbor, header: Header, messages: list[Message], size: int, arrived: float
     ) -> None:
         port, received = neighbor.port, self.context.counters.received
         # State that was overtaken is stale. Without an ack, the sender says it again if need be.
@@ -221,16 +223,17 @@ class Router:
             elif isinstance(message, wire.Ack):
                 neighbor.channel.on_ack(message.counter)
             elif isinstance(message, wire.Probe):
-                neighbor.gauge.on_probe(self.now, message)
+                neighbor.gauge.on_probe(arrived, message)
                 neighbor.channel.waiting = True
             elif isinstance(message, wire.ProbeReply):
-                neighbor.gauge.on_reply(self.now, message)
+                neighbor.gauge.on_reply(arrived, message)
             elif isinstance(message, wire.Goodbye):
                 self.neighbors.on_goodbye(neighbor, message)
                 return
         if has_state and is_fresh:
             neighbor.newest_state = header.counter
-            neighbor.channel.queue(wire.Ack(header.counter), is_bulk)
+            has_pages = any(isinstance(message, wire.Page) for message in messages)
+            neighbor.channel.queue(wire.Ack(header.counter), has_pages and size > BULK)
 
     def _take_state(self, neighbor: Neighbor, state: wire.Route | wire.Page | wire.About) -> None:
         if isinstance(state, wire.Route):
@@ -238,6 +241,8 @@ class Router:
         elif isinstance(state, wire.Page):
             self.prefixes.pages.receive(state, neighbor)
         else:
+            if neighbor.algorithm:  # it has changed something, or has room for what it refused
+                self._tell_all(neighbor)
             neighbor.their_capacity = state.capacity
             neighbor.algorithm = _printable(state.algorithm)
             self.compare_learners()
@@ -269,6 +274,18 @@ class Router:
             self.learning.call(self.learner.on_tick)
         if due.tidying:
             self.prefixes.tidy()
+            self._ask_again_if_room()
+
+    def _ask_again_if_room(self) -> None:
+        """What a limit refused was acknowledged all the same, so nobody would repeat it."""
+        held = len(self.routes.guards) + self.prefixes.pages.size
+        dropped = self.context.counters.dropped
+        refusals = dropped.get("router_limit", 0) + dropped.get("prefix_limit", 0)
+        if refusals > self._refusals and held < self._held:
+            self._refusals = refusals
+            for neighbor in self._by_port.values():
+                neighbor.channel.about = True
+        self._held = held
 
     def _flood(self) -> None:
         pages = self.prefixes.pages
@@ -285,7 +302,8 @@ class Router:
         batch_is_due, left = self.now >= self._flush_at, False
         for neighbor in self._by_port.values():
             channel = neighbor.channel
-            if channel.urgent or (channel.waiting and batch_is_due):
+            is_due = neighbor.hello_flags is not None or (channel.waiting and batch_is_due)
+            if channel.urgent or is_due:
                 self.sender.flush(neighbor)
             left |= channel.waiting
         self._flush_at = min(self._flush_at, self.now + BATCH) if left else math.inf
@@ -298,10 +316,13 @@ class Router:
         if not reachable:
             self.learning.call(self.learner.on_destination_lost, destination)
 
-    def _on_up(self, neighbor: Neighbor) -> None:
+    def _tell_all(self, neighbor: Neighbor) -> None:
         for destination in self.routes.guards:
             neighbor.channel.mark_route(destination, True)
         neighbor.channel.mark_pages(self.prefixes.pages.all_keys())
+
+    def _on_up(self, neighbor: Neighbor) -> None:
+        self._tell_all(neighbor)
         met = {port.interface for port in self._by_port}
         if self.now < self.routes.barred_until and met == self.neighbors.interfaces.keys():
             self.routes.barred_until = 0.0

@@ -77,10 +77,10 @@ class Timers:
             self._probe_at = now + PROBE_INTERVAL
         for neighbor in self._neighbors.by_port.values():
             channel, gauge = neighbor.channel, neighbor.gauge
-            neighbor.hello_flags, channel.urgent = neighbor.hello_flags or 0, True
+            neighbor.hello_flags = neighbor.hello_flags or 0
             if channel.flights:
                 channel.resend_overdue(now, 1.5 * gauge.round_trip + 2 * BATCH)
             if probing and neighbor.interface.shaped:
-                channel.queue(gauge.probe(now), True)
+                channel.queue(gauge.probe(now), False)
             elif probing:
                 self._sender.send_now(neighbor, gauge.probe(now), probe=True)

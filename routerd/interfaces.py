@@ -1,7 +1,7 @@
 """The kernel's links as the router sees them: which take part, how fast and how full they are."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 
 from protocol.neighbors.interface import Interface, Reading
@@ -64,6 +64,10 @@ class Interfaces:
                     Interface(link.name, capacity, link.link_local or "", ipv4, bool(shaper))
                 )
         return usable
+
+    def still_up(self, interfaces: Iterable[Interface]) -> list[Interface]:
+        links = [(each, self._links.get(self.indexes[each.name])) for each in interfaces]
+        return [each for each, link in links if link and link.up]
 
     def read(self) -> Mapping[str, Reading]:
         return {

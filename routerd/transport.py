@@ -1,118 +1,49 @@
-"""UDP sockets: one for each interface and family, so that trouble on one link stays there.
-
-They are plain non-blocking sockets. asyncio-dgram would queue without bound, hide the hop limit
-that proves a sender is on the link, and report a failed send on some later call.
-"""
+"""Datagrams in and out, through sockets for each interface, so that trouble on one stays there."""
 
 import asyncio
-import contextlib
 import errno
-import os
+import select
 import socket
-import struct
-from collections import deque
 from collections.abc import Callable, Mapping
 
 from protocol.effects import Datagram
-from protocol.wire.codec import GROUP_V4, GROUP_V6, PORT
+from protocol.wire.codec import PORT
+from routerd.endpoint import READS_PER_TURN, Arrival, Endpoint
 
-CS6 = 0xC0
-HOP_LIMIT = 255  # only a neighbour can deliver a datagram that still has it
-READS_PER_TURN = 32  # from one socket, so that a flood leaves time for the others
 RETRY_INTERVAL = 0.002
 RETRY_FOR = 0.04  # seconds for which a datagram is offered again to a full queue
 MAX_RETRYING = 16
 
-_IP_PKTINFO, _IP_RECVERR, _IP_RECVTTL, _IPV6_RECVERR = 8, 11, 12, 25
-_ON_LINK = struct.pack("i", HOP_LIMIT)
-_ANCILLARY_SIZE = socket.CMSG_SPACE(4)
-
-Ancillary = list[tuple[int, int, bytes]]
-
-
-class _Endpoint:
-    def __init__(self, name: str, index: int, ipv6: bool) -> None:
-        self.name, self.index, self.ipv6 = name, index, ipv6
-        self.retrying: deque[tuple[float, Datagram]] = deque()
-        self._ancillary: dict[tuple[str, bool], Ancillary] = {}
-        self.socket = socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
-        try:
-            self._set_up()
-        except OSError:
-            self.socket.close()
-            raise
-
-    def send(self, datagram: Datagram) -> None:
-        key = datagram.source, datagram.probe
-        if key not in self._ancillary:
-            self._ancillary = {k: v for k, v in self._ancillary.items() if k[0] == key[0]}
-            self._ancillary[key] = self._describe(*key)
-        # MSG_CONFIRM spares the kernel's own reachability probes, which a full queue may drop.
-        flags = socket.MSG_CONFIRM if datagram.confirmed else 0
-        self.socket.sendmsg([datagram.data], self._ancillary[key], flags, (datagram.address, PORT))
-
-    def drain_errors(self) -> None:
-        with contextlib.suppress(OSError):
-            for _ in range(READS_PER_TURN):
-                self.socket.recv(1, socket.MSG_ERRQUEUE)
-
-    def _describe(self, source: str, probe: bool) -> Ancillary:
-        """The source is pinned, because the signature covers it."""
-        packed = socket.inet_pton(self.socket.family, source)
-        if self.ipv6:
-            level, marking = socket.IPPROTO_IPV6, socket.IPV6_TCLASS
-            origin = level, socket.IPV6_PKTINFO, struct.pack("16si", packed, self.index)
-        else:
-            level, marking = socket.IPPROTO_IP, socket.IP_TOS
-            origin = level, _IP_PKTINFO, struct.pack("i4s4x", self.index, packed)
-        return [origin, (level, marking, struct.pack("i", 0 if probe else CS6))]
-
-    def _set_up(self) -> None:
-        sock = self.socket
-        sock.setblocking(False)
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(self.name))
-        options: dict[int, int | bytes]
-        if self.ipv6:
-            level, group = socket.IPPROTO_IPV6, socket.inet_pton(socket.AF_INET6, GROUP_V6)
-            options = {
-                socket.IPV6_V6ONLY: 1,
-                socket.IPV6_UNICAST_HOPS: HOP_LIMIT,
-                socket.IPV6_MULTICAST_HOPS: HOP_LIMIT,
-                socket.IPV6_MULTICAST_LOOP: 0,
-                socket.IPV6_RECVHOPLIMIT: 1,
-                _IPV6_RECVERR: 1,  # without it, a drop by our own queue looks like success
-                socket.IPV6_JOIN_GROUP: struct.pack("16si", group, self.index),
-            }
-        else:
-            level, group = socket.IPPROTO_IP, socket.inet_aton(GROUP_V4)
-            # A neighbour on an unnumbered link is on that link, whatever route we have to it.
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_DONTROUTE, 1)
-            options = {
-                socket.IP_TTL: HOP_LIMIT,
-                socket.IP_MULTICAST_TTL: HOP_LIMIT,
-                socket.IP_MULTICAST_LOOP: 0,
-                _IP_RECVTTL: 1,
-                _IP_RECVERR: 1,
-                socket.IP_ADD_MEMBERSHIP: struct.pack("4s4xi", group, self.index),
-            }
-        for option, value in options.items():
-            sock.setsockopt(level, option, value)
-        sock.bind(("", PORT))
-
 
 class Transport:
-    """`on_datagrams` gets an interface and (sender, data) pairs; `on_drop` a reason and a line."""
+    """`on_arrivals` gets an interface and what came in; `on_drop` a reason and a line to log."""
 
     def __init__(
         self,
-        on_datagrams: Callable[[str, list[tuple[str, bytes]]], None],
+        on_arrivals: Callable[[str, list[Arrival]], None],
         on_drop: Callable[[str, str], None],
     ) -> None:
         self._loop = asyncio.get_running_loop()
-        self._on_datagrams = on_datagrams
+        self._on_arrivals = on_arrivals
         self._on_drop = on_drop
-        self._endpoints: dict[tuple[str, bool], _Endpoint] = {}
+        self._endpoints: dict[tuple[str, bool], Endpoint] = {}
+        self._calm = select.epoll()
+        self._by_calm: dict[int, Endpoint] = {}
+        self._is_backlogged = False
         self.warnings: list[str] = []
+
+    def wake_for_calm(self, wake: bool) -> None:
+        """Unless the owner calls `read_calm` often enough."""
+        self._loop.remove_reader(self._calm.fileno())
+        if wake:
+            self._loop.add_reader(self._calm.fileno(), self.read_calm)
+
+    def read_calm(self) -> None:
+        for descriptor, _ in self._calm.poll(0):
+            endpoint = self._by_calm[descriptor]
+            if self._read(endpoint, endpoint.calm) and not self._is_backlogged:
+                self._is_backlogged = True
+                self._loop.call_soon(self._read_backlog)
 
     def listen(self, wanted: Mapping[tuple[str, bool], int]) -> None:
         """Keys are an interface's name and whether IPv6 is meant; values are its index."""
@@ -120,18 +51,21 @@ class Transport:
         for key, endpoint in list(self._endpoints.items()):
             if wanted.get(key) != endpoint.index:
                 self._loop.remove_reader(endpoint.socket.fileno())
-                endpoint.retrying.clear()
-                self._endpoints.pop(key).socket.close()
+                self._calm.unregister(endpoint.calm)
+                del self._by_calm[endpoint.calm.fileno()]
+                self._endpoints.pop(key).close()
         for (name, ipv6), index in wanted.items():
             if (name, ipv6) in self._endpoints:
                 continue
             try:
-                endpoint = self._endpoints[name, ipv6] = _Endpoint(name, index, ipv6)
+                endpoint = self._endpoints[name, ipv6] = Endpoint(name, index, ipv6)
             except OSError as error:
                 place = f"{name}, IPv{6 if ipv6 else 4} UDP port {PORT}"
                 self.warnings.append(f"cannot listen on {place}: {error.strerror}")
             else:
-                self._loop.add_reader(endpoint.socket.fileno(), self._read, endpoint)
+                self._loop.add_reader(endpoint.socket.fileno(), self._read_urgent, endpoint)
+                self._calm.register(endpoint.calm, select.EPOLLIN)
+                self._by_calm[endpoint.calm.fileno()] = endpoint
 
     def send(self, datagram: Datagram) -> None:
         endpoint = self._endpoints.get((datagram.interface, ":" in datagram.address))
@@ -148,8 +82,10 @@ class Transport:
 
     def close(self) -> None:
         self.listen({})
+        self.wake_for_calm(False)
+        self._calm.close()
 
-    def _offer(self, endpoint: _Endpoint, datagram: Datagram) -> bool:
+    def _offer(self, endpoint: Endpoint, datagram: Datagram) -> bool:
         """False if the link's queue is full just now."""
         for last_try in (False, True):
             try:
@@ -165,7 +101,7 @@ class Transport:
                     self._on_drop("send_error", f"cannot send to {place}: {error.strerror}")
         return True
 
-    def _retry(self, endpoint: _Endpoint) -> None:
+    def _retry(self, endpoint: Endpoint) -> None:
         retrying = endpoint.retrying
         while retrying:
             until, datagram = retrying[0]
@@ -176,21 +112,18 @@ class Transport:
                 self._on_drop("queue_full", "")
             retrying.popleft()
 
-    def _read(self, endpoint: _Endpoint) -> None:
-        datagrams = []
-        for turn in range(READS_PER_TURN):
-            try:
-                data, ancillary, _, sender = endpoint.socket.recvmsg(2048, _ANCILLARY_SIZE)
-            except OSError as error:
-                if turn == 0 or error.errno != errno.EAGAIN:
-                    endpoint.drain_errors()
-                break
-            address = sender[0].partition("%")[0]
-            is_link_local = not endpoint.ipv6 or address.startswith("fe80:")
-            if ancillary and ancillary[0][2] == _ON_LINK and is_link_local:
-                datagrams.append((address, data))
-            else:
-                text = f"dropped a datagram from {address} on {endpoint.name}: it is not on-link"
-                self._on_drop("off_link", text)
-        if datagrams:
-            self._on_datagrams(endpoint.name, datagrams)
+    def _read_backlog(self) -> None:
+        self._is_backlogged = False
+        if not self._calm.closed:
+            self.read_calm()
+
+    def _read_urgent(self, endpoint: Endpoint) -> None:
+        self.read_calm()  # they were sent earlier
+        self._read(endpoint, endpoint.socket)
+
+    def _read(self, endpoint: Endpoint, sock: socket.socket) -> bool:
+        """Whether more may be waiting."""
+        arrivals = endpoint.read(sock)
+        if arrivals:
+            self._on_arrivals(endpoint.name, arrivals)
+        return len(arrivals) == READS_PER_TURN

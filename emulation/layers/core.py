@@ -26,7 +26,7 @@ from emulation.layers.framing import Message, Part, RouterIdField, layer
 @layer(1, "hello")
 class Hello(Message):
     fields_desc = [
-        FlagsField("flags", 0, 8, ["poll", "doubt"]),
+        FlagsField("flags", 0, 8, ["poll", "doubt", "calm"]),
         ShortField("interval", 50),  # ms, as is the hold time
         ShortField("hold", 150),
     ]

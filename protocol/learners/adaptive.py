@@ -31,10 +31,12 @@ TIE = 0.02  # of a hop: paths this alike differ only in links that are all but i
 LEVELLING = 0.2
 GROWTH = 1.1  # of the step, for each round in the same direction
 CUT = 0.5  # of the step, when the direction turns
-MIN_STEP = 0.02
+MIN_STEP = 0.01
+MAX_EXCESS = 3.0
+MAX_MOVE = 0.5
 PUSH = 0.05  # added to a share when sizing its step, so that it can reach zero
 NEWS = 0.03  # relative change of a value that is worth a message
-WORTH_A_WRITE = 0.012  # change of a share
+WORTH_A_WRITE = 0.02  # change of a share
 REFRESH_ROUNDS = 25  # a value is repeated this often, in case its message was lost
 
 
@@ -49,7 +51,7 @@ class AdaptiveParameters(Parameters, frozen=True):
     round: Duration = Duration(0.2)
     smoothing: Fraction = 0.4  # the weight of the newest reading of a link
     step: Fraction = 0.1  # at first; it then adapts for each destination
-    max_step: Fraction = 0.5
+    max_step: Fraction = 0.2
     hop_delay: Duration = Duration(0.01)  # the link delay that costs as much as one more hop
 
     def __post_init__(self) -> None:
@@ -192,7 +194,8 @@ class Adaptive(Learner):
         for port in [port for port in shares if q[port] > q[best] * (1 + TOLERANCE)]:
             if not moved:
                 self._adapt_step(state, best)
-            move = state.step * (1 - q[best] / q[port]) * (shares[port] + PUSH)
+            excess = min(math.log(q[port] / q[best]), MAX_EXCESS)
+            move = min(state.step * excess, MAX_MOVE) * (shares[port] + PUSH)
             if shares[port] - move < LEAST_SHARE:
                 move = shares.pop(port)
             else:

@@ -10,7 +10,7 @@ from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
 from protocol.node import Port
 from protocol.wire.auth import TRAILER_SIZE, Keys
 from protocol.wire.codec import BLOCK, HEADER, KIND_OF, Header, Message, encode, encode_blocks
-from protocol.wire.messages import INFINITY, About, Hello, Page, Route
+from protocol.wire.messages import CALM, INFINITY, About, Hello, Page, Route
 
 # What the least MTU of each family (1280, 576) carries, so the two ends need not agree on theirs.
 ROOM_V6 = 1232 - HEADER.size - TRAILER_SIZE
@@ -60,11 +60,12 @@ class Sender:
     def flush(self, neighbor: Neighbor) -> None:
         channel = neighbor.channel
         messages, channel.messages = channel.messages, []
+        calm = 0 if channel.urgent else CALM
         channel.urgent = channel.waiting = False
         if reply := neighbor.gauge.reply(self._context.now):
             messages.insert(0, reply)
         if neighbor.hello_flags is not None:
-            messages.insert(0, self.hello(neighbor.hello_flags, neighbor.gauge.local_queue))
+            messages.insert(0, self.hello(neighbor.hello_flags | calm, neighbor.gauge.local_queue))
             neighbor.hello_flags = None
         bodies = self._encode(neighbor, messages)
         while channel.about or channel.routes or channel.pages:
@@ -73,7 +74,7 @@ class Sender:
                 break
             (body,) = self._encode(neighbor, state)
             if bodies and len(body) + len(bodies[0]) <= _room(neighbor):
-                body += bodies.pop(0)
+                body = bodies.pop(0) + body
             self._emit_in_session(neighbor, body)
             channel.flights[neighbor.counter] = flight
         for body in bodies:

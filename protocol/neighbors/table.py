@@ -71,7 +71,7 @@ class NeighborTable:
                 self.handshakes.open(interface)
 
     def receive(
-        self, name: str, address: str, data: bytes
+        self, name: str, address: str, data: bytes, age: float
     ) -> tuple[Neighbor, Header, list[Message]] | None:
         """The datagram's messages, if it belongs to a session. Raises Rejected."""
         context = self._context
@@ -81,10 +81,13 @@ class NeighborTable:
         neighbor = self._by_address.get((name, address))
         if neighbor and header[:3] == (neighbor.port.router, neighbor.their_token, neighbor.token):
             self._sender.keys.verify(address, data, end)
-            neighbor.accept(header.counter) if header.counter else self._answer(neighbor)
-            rate = context.settings.limits.message_rate
             if header.counter:
-                neighbor.heard_at, neighbor.suspected = context.now, None
+                neighbor.accept(header.counter)
+                neighbor.heard_at = max(neighbor.heard_at, context.now - age)
+                neighbor.suspected = None
+            else:  # its challenge, so it has yet to hear from us in this session
+                self._answer(neighbor)
+            rate = context.settings.limits.message_rate
             if not neighbor.inbound.take(context.now, rate):
                 raise Rejected("rate_limit", f"more than limits.message_rate ({rate}) a second")
             return (neighbor, header, decode_blocks(data, end)) if header.counter else None

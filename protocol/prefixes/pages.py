@@ -44,6 +44,10 @@ class Pages:
         return [(origin, number) for origin, pages in self.stored.items() for number in pages]
 
     @property
+    def size(self) -> int:
+        return self._prefix_count + self._page_count
+
+    @property
     def duplicate_id(self) -> bool:
         return len(self._clashes) >= CLASHES_OF_A_DUPLICATE
 

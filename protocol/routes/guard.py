@@ -15,6 +15,10 @@ from protocol.learners.shortest_path import nearest
 from protocol.node import Port
 from protocol.wire.messages import INFINITY, USES_YOU, Route
 
+# Ranks of successive routers lie this far apart where they can, so that one can rise a little
+# without pushing up all that are behind it.
+GAP = 8
+
 
 @dataclass(slots=True, eq=False)
 class Guard:
@@ -81,8 +85,8 @@ class Guard:
 
     def rank_over(self, hops: Mapping[Port, float]) -> int:
         """The rank at which all these are below us."""
-        rank = 1 + max(self.heard[port].rank for port in hops)
-        return min(rank, self.floor) if all(map(self.is_below, hops)) else rank
+        highest = max(self.heard[port].rank for port in hops)
+        return min(highest + GAP, self.floor) if all(map(self.is_below, hops)) else highest + 1
 
     def blocked(self, wish: Mapping[Port, float]) -> dict[Port, float]:
         """Wished hops that rising might admit. One that forwards to us would just rise too."""

@@ -12,6 +12,7 @@ CIRCUIT_CODES = frozenset(range(64, 96))
 # Hello flags
 POLL = 1  # answer at once
 DOUBT = 2  # a challenge from a router that still has a session with the receiver
+CALM = 4  # nothing in this datagram is urgent: the receiver may leave it unread for 50 ms
 
 # Route flags
 ASKS = 1  # the rank is being raised, and the sender waits for the receiver's grant

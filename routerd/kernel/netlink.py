@@ -100,11 +100,15 @@ def split(datagram: bytes) -> Iterator[tuple[int, int, int, bytes]]:
         offset += (length + 3) & ~3
 
 
-def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:
+def attach_filter(
+    sock: socket.socket,
+    program: Sequence[tuple[int, int, int, int]],
+    option: int = _SO_ATTACH_FILTER,
+) -> None:
     """Attach classic BPF: (opcode, jump if true, jump if false, constant) per instruction."""
     code = array("B", b"".join(struct.pack("=HBBI", *instruction) for instruction in program))
     address, _ = code.buffer_info()
-    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(program), address))
+    sock.setsockopt(socket.SOL_SOCKET, option, struct.pack("HP", len(program), address))
 
 
 class Netlink:
