@@ -61,3 +61,12 @@ def chaos_trial(
     except Exception as error:
         raise TrialFailed(f"seed {seed}: {error!r} at {sim.now:.3f} s") from error
     raise TrialFailed(f"seed {seed}: still unreachable: {sim.unreachable_pairs()[:5]}")
+
+
+def verdict(seed: int, algorithm: str) -> str | None:
+    """What went wrong in this seed's trial, if anything."""
+    try:
+        chaos_trial(seed, algorithm=algorithm)
+    except TrialFailed as failure:
+        return str(failure)
+    return None

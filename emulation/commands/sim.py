@@ -1,0 +1,82 @@
+"""`routerlab sim`."""
+
+import argparse
+import json
+import os
+import sys
+from typing import Any
+
+from emulation.commands.faults import percentage, with_unit
+from emulation.errors import InputError, LabError
+from emulation.topology import options
+from protocol.learners import DEFAULT
+from protocol.units import Duration
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "sim",
+        help="simulate a network in virtual time, without namespaces",
+        description="Run the daemon's own protocol objects over simulated links. Traffic is a "
+        "fluid. The same seed gives the same run.",
+    )
+    options.add_arguments(parser, default="sndlib/abilene")
+    add, time = parser.add_argument, with_unit(Duration)
+    add("--algorithm", default=DEFAULT, metavar="NAME", help=f"(default: {DEFAULT})")
+    add("--load", type=percentage, default="90%", help="of the optimum (default: 90%%; 0%%: idle)")
+    add("--duration", type=time, default="20s", help="in virtual time (default: 20s)")
+    add("--hello", type=time, default="50ms", help="slower is quicker to simulate (default: 50ms)")
+    add("--cut", nargs=2, metavar=("A", "B"), help="take this link down half-way")
+    add("--seed", type=int, default=1, help="(default: 1)")
+    add("--json", action="store_true", help="print JSON")
+    add(
+        "--chaos",
+        type=int,
+        metavar="N",
+        help="instead, play N fault schedules on random networks, from --seed on; exit 1 if one "
+        "makes a cycle or does not recover",
+    )
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.chaos is not None:
+        _chaos(args)
+        return
+    from emulation.sim.experiment import experiment
+
+    if not (1 <= args.duration <= 86400 and 0.01 <= args.hello <= 20):
+        raise InputError("expected --duration from 1s to 24h, and --hello from 10ms to 20s")
+    topology = options.from_arguments(args)
+
+    def show(line: str) -> None:
+        print(line, file=sys.stderr if args.json else sys.stdout, flush=True)
+
+    result = experiment(
+        topology, args.algorithm, args.load, args.duration, args.hello, args.cut, args.seed, show
+    )
+    if args.json:
+        print(json.dumps(result, indent=2))
+
+
+def _chaos(args: argparse.Namespace) -> None:
+    import multiprocessing
+    from functools import partial
+
+    from emulation.sim.trial import verdict
+    from routerd.config import learner_and_params
+
+    if args.chaos < 1:
+        raise InputError("--chaos: expected at least 1")
+    learner_and_params(args.algorithm, {}, "")
+    seeds, failures = range(args.seed, args.seed + args.chaos), 0
+    with multiprocessing.Pool(min(len(os.sched_getaffinity(0)), args.chaos)) as pool:
+        verdicts = pool.imap(partial(verdict, algorithm=args.algorithm), seeds)
+        for done, problem in enumerate(verdicts, 1):
+            if problem:
+                failures += 1
+                print(problem, flush=True)
+            if done % 100 == 0 or done == args.chaos:
+                print(f"{done} of {args.chaos} schedules played, {failures} failed", flush=True)
+    if failures:
+        raise LabError("replay one with: routerlab sim --chaos 1 --seed SEED")

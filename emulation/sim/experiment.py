@@ -1,0 +1,99 @@
+"""A simulated network under steady load, second by second."""
+
+import resource
+import time
+from collections.abc import Callable, Sequence
+from statistics import fmean
+from typing import Any
+
+from emulation.errors import LabError
+from emulation.sim.fluid import STEP, Flow
+from emulation.sim.simulation import Simulation
+from emulation.topology import Topology
+from emulation.topology.demands import matrix, scale
+from emulation.topology.optimum import optimum
+
+VERSION = 1
+SETTLE = 1.0  # seconds between convergence and the load
+
+
+def observe(sim: Simulation, seconds: float) -> Flow:
+    """Run on, and average what became of the traffic."""
+    flows = []
+    for _ in range(max(round(seconds / STEP), 1)):
+        sim.run(STEP)
+        flows.append(sim.flow)
+    fields = ("offered", "delivered", "mean_hops", "busiest")
+    return Flow(*(fmean(getattr(flow, field) for flow in flows) for field in fields))
+
+
+def experiment(
+    topology: Topology,
+    algorithm: str,
+    load: float,
+    duration: float,
+    hello: float,
+    cut: Sequence[str] | None,
+    seed: int,
+    show: Callable[[str], None],
+) -> dict[str, Any]:
+    memory = _peak_memory()
+    sim = Simulation(topology, algorithm, seed=seed, hello=float(hello))
+    if cut:
+        sim.link_up(*cut)  # changes nothing, but refuses a wrong name before the long part
+    _converge(sim)
+    unreachable = len(sim.unreachable_pairs())
+    show(f"{topology.name}: {len(sim.hosts)} routers, {unreachable} pairs without a route")
+    sim.run(SETTLE)
+    memory = _peak_memory() - memory
+    if load:
+        demands = matrix(topology)
+        if not (most := optimum(topology, demands)):
+            raise LabError("some demands have no path: the network is not connected")
+        sim.set_demands(scale(demands, load * most))
+    sent, cpu = _sent(sim), time.process_time()
+    series = []
+    show("second   loss   hops  busiest link")
+    for second in range(1, round(duration) + 1):
+        if cut and second == round(duration) // 2 + 1:
+            sim.link_down(*cut)
+            show(f"cut {cut[0]} - {cut[1]}")
+        flow = observe(sim, 1.0)
+        series.append({"loss": flow.loss, "mean_hops": flow.mean_hops, "busiest": flow.busiest})
+        show(f"{second:6} {flow.loss:6.1%} {flow.mean_hops:6.2f} {flow.busiest:13.0%}")
+    router_seconds = len(sim.hosts) * len(series)
+    cost = {
+        "cpu": (time.process_time() - cpu) / router_seconds,
+        "memory": memory / len(sim.hosts),
+        "control": 8 * (_sent(sim) - sent) / router_seconds,
+    }
+    show(
+        f"per router: {cost['cpu']:.2%} of a core to simulate, {cost['memory'] / 1e6:.2f} MB of "
+        f"tables, {cost['control'] / 1e3:.1f} kbit/s of control payload"
+    )
+    return {
+        "version": VERSION,
+        "topology": topology.name,
+        "algorithm": algorithm,
+        "seed": seed,
+        "load": load,
+        "unreachable_pairs": unreachable,
+        "seconds": series,
+        "per_router": cost,
+    }
+
+
+def _converge(sim: Simulation) -> None:
+    """Run until routers have stopped learning of each other's prefixes."""
+    before, known = -1, 0
+    while known != before:
+        sim.run(0.5 + 4 * max((wire.delay for wire in sim.wires), default=0.0))
+        before, known = known, sum(len(host.prefixes) for host in sim.hosts.values())
+
+
+def _sent(sim: Simulation) -> int:
+    return sum(router.context.counters.sent_bytes for router in sim.routers.values())
+
+
+def _peak_memory() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024

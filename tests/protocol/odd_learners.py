@@ -1,0 +1,34 @@
+"""Learners that wish for what no sensible one would."""
+
+from protocol.learners import Learner
+
+
+class Fickle(Learner):
+    """Any neighbours at random, anew on every tick."""
+
+    name = "fickle"
+
+    def weights(self, destination):
+        rng, ports = self.node.rng, list(self.node.distances(destination))
+        return {port: rng.random() for port in rng.sample(ports, rng.randint(1, len(ports)))}
+
+    def on_tick(self):
+        for destination in self.node.destinations:
+            self.node.reconsider(destination)
+
+
+class Clockwise(Learner):
+    """Round a ring always the same way, however far that is."""
+
+    name = "clockwise"
+
+    def weights(self, destination):
+        ports = self.node.distances(destination)
+        return {max(ports, key=lambda port: (port.router - self.node.id == 1, -port.router)): 1}
+
+
+class Broken(Learner):
+    name = "broken"
+
+    def weights(self, destination):
+        return {port: float("nan") for port in self.node.distances(destination)} | {None: 1}

@@ -1,0 +1,71 @@
+"""Whatever a learner wishes for, the installed next hops form no cycle."""
+
+import pytest
+
+from emulation.sim import Simulation
+from emulation.sim.trial import TrialFailed, chaos_trial
+from emulation.topology import load
+from tests.protocol.wire_pair import Tapped
+
+ODD = "tests.protocol.odd_learners:"
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("algorithm", ["adaptive", ODD + "Fickle"])
+def test_no_cycle_after_any_event_and_all_reachable_once_quiet(algorithm, seed):
+    chaos_trial(seed, algorithm=algorithm, duration=3.0)
+
+
+def test_without_the_guard_the_same_trial_finds_a_cycle_and_names_its_seed():
+    with pytest.raises(TrialFailed, match="seed 3: a cycle"):
+        chaos_trial(3, load("grid:3x3"), ODD + "Fickle", loop_guard=False)
+
+
+def test_a_learner_gets_the_longest_detour_that_there_is():
+    sim = Tapped("ring:8", ODD + "Clockwise")
+    sim.run(5)
+    assert all(sim.next_hops(f"r{n}", "r0") == {f"r{(n + 1) % 8}": 1.0} for n in range(1, 8))
+
+
+def test_useless_weights_fall_back_to_shortest_paths():
+    sim = Tapped("ring:4", ODD + "Broken")
+    assert sim.next_hops("r0", "r2") == {"r1": 0.5, "r3": 0.5}
+
+
+def test_a_safe_backup_carries_traffic_before_the_router_has_heard_of_the_cut():
+    sim = Tapped("ring:3")
+    sim.kill("r2")  # so that only its kernel can react
+    sim.link_down("r2", "r0")
+    assert sim.next_hops("r2", "r0") == {"r1": 1.0}
+
+
+def test_a_planned_restart_changes_no_route_anywhere():
+    sim = Tapped("grid:3x3", "adaptive")
+    sim.run(1)
+    writes = {name: host.writes for name, host in sim.hosts.items() if name != "r4"}
+    sim.after_event = lambda _: (
+        pytest.fail("a gap") if sim.changed and sim.unreachable_pairs() else 0
+    )
+    sim.restart("r4")
+    sim.run(4)
+    assert len(sim.routers["r4"].ports) == 4
+    assert writes == {name: sim.hosts[name].writes for name in writes}
+
+
+def test_a_router_that_leaves_is_out_of_every_path_before_it_stops():
+    sim = Tapped("ring:5")
+    with sim.acting("r1") as router:
+        router.leave()
+    sim.run(0.05)
+    assert router.routes.is_unused
+    assert sim.next_hops("r0", "r2") == {"r4": 1.0}
+
+
+def test_a_seed_replays_a_run():
+    def run(seed):
+        sim = Simulation(load("grid:3x3"), seed=seed, loss=0.05, jitter=0.01)
+        sim.set_demands({("r0", "r8"): 9e6, ("r2", "r6"): 5e6})
+        sim.run(3)
+        return sim.flow, [router.context.counters for router in sim.routers.values()]
+
+    assert run(1) == run(1) != run(2)

@@ -1,0 +1,83 @@
+"""The default learner's claims, in the simulator."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from emulation.cli import main
+from emulation.sim import Simulation
+from emulation.sim.experiment import observe
+from emulation.topology import load
+from emulation.topology.demands import matrix, scale
+from emulation.topology.optimum import optimum
+
+
+def started(topology, algorithm="adaptive"):
+    sim = Simulation(topology, algorithm, hello=0.2)
+    sim.run(2)
+    return sim
+
+
+def offer(sim, topology, share):
+    demands = matrix(topology)
+    sim.set_demands(scale(demands, share * optimum(topology, demands)))
+
+
+def test_it_carries_what_shortest_paths_cannot_and_then_returns_to_them():
+    topology = load("sndlib/nobel-us")
+    adaptive, shortest = started(topology), started(topology, "shortest-path")
+    for sim in (adaptive, shortest):
+        offer(sim, topology, 0.9)
+    adaptive.run(15)
+    assert observe(shortest, 2).loss > 0.04
+    assert observe(adaptive, 5).loss < 0.005
+    for sim in (adaptive, shortest):
+        offer(sim, topology, 0.1)
+    adaptive.run(15)
+    assert observe(adaptive, 1).mean_hops < 1.02 * observe(shortest, 1).mean_hops
+
+
+def test_it_adapts_to_a_failure_among_unequal_links():
+    grid = load("grid:3x4")
+    links = [
+        replace(link, rate=(2e6, 5e6, 10e6)[n % 3], delay=(0.001, 0.01)[n % 2])
+        for n, link in enumerate(grid.links)
+    ]
+    sim = started(replace(grid, links=tuple(links)))
+    cut = links.pop(8)
+    offer(sim, replace(grid, links=tuple(links)), 0.85)
+    sim.run(5)
+    sim.link_down(cut.a, cut.b)
+    sim.run(15)
+    assert observe(sim, 5).loss < 0.01
+
+
+def test_an_idle_network_is_split_evenly_and_left_alone():
+    sim = started(load("grid:3x3"))
+    sim.set_demands({("r0", "r1"): 8e6})
+    sim.run(8)
+    assert "r3" in sim.next_hops("r0", "r1")
+    sim.set_demands({})
+    sim.run(20)
+    assert sim.next_hops("r0", "r1") == {"r1": 1.0}
+    assert sim.next_hops("r0", "r8") == pytest.approx({"r1": 0.5, "r3": 0.5}, abs=0.03)
+    writes = [host.writes for host in sim.hosts.values()]
+    sim.run(10)
+    assert writes == [host.writes for host in sim.hosts.values()]
+
+
+def test_the_command_reports_each_second(capsys):
+    arguments = "sim ring:4 --algorithm shortest-path --load 90% --duration 4s --cut r0 r1 --json"
+    assert main(arguments.split()) == 0
+    losses = [second["loss"] for second in json.loads(capsys.readouterr().out)["seconds"]]
+    assert losses[1] < 0.01 < 0.1 < losses[3]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [("--algorithm adaptiv", "did you mean 'adaptive'"), ("--cut r0 r2", "no link between")],
+)
+def test_the_command_names_a_mistake(capsys, arguments, cause):
+    assert main(["sim", "ring:4", *arguments.split()]) == 2
+    assert cause in capsys.readouterr().err
