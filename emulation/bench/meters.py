@@ -5,6 +5,7 @@ import re
 import socket
 import statistics
 import struct
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -33,6 +34,10 @@ _NETLINK_HEADER = struct.Struct("IHHII")
 _ROUTE_GROUPS = 1 << 6 | 1 << 10 | 1 << 31  # IPv4 routes, IPv6 routes, nexthops
 _ROUTE_CHANGES = {24, 25, 104, 105}  # new and deleted routes and nexthops
 
+# Labs side by side take turns, as threads that compete for the interpreter all become slow.
+_READING = threading.Lock()
+_LONGEST_READ = 0.03
+
 
 class CostMeter:
     """CPU, memory, control traffic and kernel writes. Call `poll` a few times a second."""
@@ -45,7 +50,9 @@ class CostMeter:
         with ExitStack() as sockets:
             self._taps = {name: sockets.enter_context(_tap(lab, name)) for name in lab.routers}
             self._monitors = [sockets.enter_context(_monitor(lab, name)) for name in lab.routers]
-            self.poll()  # what came while the others were being opened
+            self.poll()  # what came, and what overflowed, before all was set up
+            for tap in self._taps.values():
+                _dropped(tap)
             self.control_bytes, self.writes = Counter(), 0
             self._began, self._cpu = time.monotonic(), self._cpu_seconds()
             self._sockets = sockets.pop_all()
@@ -57,13 +64,12 @@ class CostMeter:
         self._sockets.close()
 
     def poll(self) -> None:
-        for router, tap in self._taps.items():
-            for frame, sender in _waiting(tap):
-                self.control_bytes[router, sender[0]] += len(frame)
-        for monitor in self._monitors:
-            self.writes += len(
-                {request for data, _ in _waiting(monitor) for request in _asked(data)}
-            )
+        with _READING:
+            for router, tap in self._taps.items():
+                for frame, sender in _waiting(tap):
+                    self.control_bytes[router, sender[0]] += len(frame)
+            for monitor in self._monitors:
+                self.writes += len({ask for data, _ in _waiting(monitor) for ask in _asked(data)})
 
     def figures(self) -> dict[str, float]:
         self.poll()
@@ -118,10 +124,14 @@ class LinkMeter:
         }
 
     def _read(self) -> tuple[float, list[int]]:
-        began = time.monotonic()
-        ends = [end for link in self._lab.link_counters() for end in link]
+        with _READING:
+            for _ in range(3):  # a pause in the middle of a reading would pass for a swing
+                began = time.monotonic()
+                ends = [end for link in self._lab.link_counters() for end in link]
+                if (took := time.monotonic() - began) < _LONGEST_READ:
+                    break
         offered = [end.bytes + (end.drops + end.backlog) * FRAME_BYTES for end in ends]
-        return (began + time.monotonic()) / 2, offered
+        return began + took / 2, offered
 
 
 def _tap(lab: Lab, router: str) -> socket.socket:
@@ -137,6 +147,7 @@ def _tap(lab: Lab, router: str) -> socket.socket:
 
 
 def _dropped(tap: socket.socket) -> int:
+    """Since the last call."""
     return int(struct.unpack("II", tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))[1])
 
 

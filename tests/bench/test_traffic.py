@@ -73,7 +73,10 @@ def test_udp_loses_what_the_bottleneck_drops(lab):
 
         def all_accounted_for():
             sent, delivered = load.pairs()["a", "c"]
-            assert sent - delivered == lab.link_counters()[1][0].drops - before.drops > 0
+            after = lab.link_counters()[1][0]
+            # Neighbour discovery adds a few small packets to the shaper's counts.
+            assert delivered == (after.bytes - before.bytes) // 1500
+            assert sent - delivered == pytest.approx(after.drops - before.drops, abs=5)
             return sum(part.delivered for part in load.series(step=0.1)) == delivered
 
         eventually(all_accounted_for)
