@@ -128,7 +128,7 @@ class _Painter:
         figure = Figure((_WIDTH, 3.0 * rows), layout="constrained")
         panels = list(figure.subplots(rows, columns, squeeze=False).flat)
         for axes in panels:
-            axes.set(aspect="equal")
+            axes.set_box_aspect(0.85)  # a flat map is stretched, which leaves room for names
             axes.set_axis_off()
         for axes, (run, _) in zip(panels, self.runs, strict=False):
             loads = [max(both) for both in run.links.mean] or [0.0] * len(topology.links)

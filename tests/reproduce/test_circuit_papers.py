@@ -24,6 +24,15 @@ def test_one_link_blocks_as_erlang_b_says(method):
     assert fmean(blocked) == pytest.approx((8 / 6) / (1 + 2 + 2 + 8 / 6), abs=0.015)
 
 
+def test_the_whole_protocol_refuses_the_calls_that_the_model_does():
+    topology = load("line:2")
+    workload = call_networks.backbone_workload(topology, 0.8, 1 / 2)
+    modelled = rlte.backbone_trial(topology, workload, 0, 300, "rlte, retries", 1)
+    assert modelled > 0.1
+    simulated = rlte.signalling_trial(topology, workload, 0, 300, rlte.ATTEMPTS, 1)
+    assert simulated == pytest.approx(modelled, abs=0.02)
+
+
 def test_wsp_takes_the_wider_path_as_of_its_last_refresh():
     links = (Link("a", "b", 9), Link("b", "z", 9), Link("a", "c", 10), Link("c", "z", 10))
     topology = Topology("square", ("a", "b", "c", "z"), links)

@@ -7,7 +7,7 @@ from functools import partial
 from statistics import fmean
 from typing import Any
 
-from emulation.reproduce import call_networks, plots
+from emulation.reproduce import call_networks, plots, simulated_calls
 from emulation.reproduce.call_methods import HopByHop, WidestShortest
 from emulation.reproduce.calls import Method, Network, Workload
 from emulation.reproduce.intervals import Interval, interval
@@ -18,6 +18,7 @@ from protocol.circuits.settings import CircuitSettings
 TAKES_TOPOLOGY = True
 
 FAILURE_AT = 10_000
+BACKBONE_REQUESTS, QUICK_REQUESTS = (3000, 6000), (1000, 2000)  # to learn from, and to count
 ATTEMPTS = CircuitSettings().attempts
 
 # The paper gives a range for the temperature, and neither of the other two.
@@ -30,8 +31,8 @@ def _paper(name: str, initial: str) -> Callable[[Network, int], Method]:
     )
 
 
-def _daemon(name: str, attempts: int = 1) -> Callable[[Network, int], Method]:
-    return lambda network, seed: HopByHop(network, name, seed, attempts=attempts)
+def _daemon(name: str, attempts: int = 1, **params: Any) -> Callable[[Network, int], Method]:
+    return lambda network, seed: HopByHop(network, name, seed, attempts=attempts, **params)
 
 
 METHODS: dict[str, Callable[[Network, int], Method]] = {
@@ -44,6 +45,7 @@ METHODS: dict[str, Callable[[Network, int], Method]] = {
     "table, distances": _paper("rlte-table", "distances"),
     **{name: _daemon(name) for name in ("rlte", "rlte-table", "min-hop")},
     **{f"{name}, retries": _daemon(name, ATTEMPTS) for name in ("rlte", "rlte-table", "min-hop")},
+    "rlte, retries, no learning": _daemon("rlte", ATTEMPTS, learning_rate=0),
 }
 
 
@@ -68,6 +70,12 @@ def backbone_trial(
     network = Network(topology, call_networks.RESERVABLE)
     requests = workload.requests(network.ids, seed)
     return fmean(METHODS[method](network, seed).offer(requests, learn + measure)[learn:])
+
+
+def signalling_trial(
+    topology: Topology, workload: Workload, learn: int, measure: int, attempts: int, seed: int
+) -> float:
+    return fmean(simulated_calls.offer(topology, workload, learn + measure, attempts, seed)[learn:])
 
 
 def blocking(study: Study) -> None:
@@ -138,6 +146,9 @@ def radius(study: Study) -> None:
         time = times[name, reference, r]
         return f"{time:,}" if time < math.inf else f"over {counts[r] * 2 // 3:,}"
 
+    def settled(name: str, r: int) -> Interval:
+        return interval(fmean(run[counts[r] // 2 :]) for run in runs[r, name, counts[r]])
+
     def faster(text: str, quick: str, slow: str) -> None:
         wins = sum(times[quick, "WSP(10)", r] < times[slow, "WSP(10)", r] for r in radii)
         study.compare(text, "yes", f"at {wins} of {len(radii)} radii", wins == len(radii))
@@ -156,7 +167,7 @@ def radius(study: Study) -> None:
         "Learning time grows as a power of the radius", "2", f"{power:.1f}", 1.5 <= power <= 2.5
     )
     study.table(
-        "Requests until blocking is as low as the reference's",
+        "Requests until blocking is first as low as the reference's",
         ["Method", "Reference", *(f"radius {r}" for r in radii)],
         [
             [name, reference, *(shown(name, reference, r) for r in radii)]
@@ -164,23 +175,34 @@ def radius(study: Study) -> None:
             for name in learners
         ],
     )
-    with study.figure("radius", "Learning time; a missing point was never reached", 2) as panels:
-        for axes, reference in zip(panels, references, strict=True):
-            for name, marker in zip(learners, "Dsox", strict=True):
-                axes.plot(
-                    radii, [times[name, reference, r] for r in radii], marker=marker, label=name
-                )
-            axes.set(title=f"to match {reference}", xlabel="radius", xticks=radii)
-        panels[0].set(ylabel="requests")
-        panels[0].legend()
+    study.table(
+        "Blocking in the second half of the run",
+        ["Method", *(f"radius {r}" for r in radii)],
+        [[name, *(f"{settled(name, r):.1%}" for r in radii)] for name in (*learners, *references)],
+    )
+    caption = "Learning time (a triangle means: longer than this), and learning at radius 4"
+    with study.figure("radius", caption, 2) as (left, right):
+        bins = list(itertools.pairwise(range(0, counts[4] + 1, 200)))
+        for index, name in enumerate(learners):
+            found = [times[name, "WSP(10)", r] for r in radii]
+            left.plot(radii, found, "o-", ms=8 - 2 * index, color=f"C{index}")
+            bounds = {r: counts[r] * 2 // 3 for r in radii if times[name, "WSP(10)", r] == math.inf}
+            left.plot(list(bounds), list(bounds.values()), "^:", color=f"C{index}")
+        for name in (*learners, *references):
+            ys = [interval(fmean(run[a:b]) for run in runs[4, name, counts[4]]) for a, b in bins]
+            plots.curve(right, map(fmean, bins), ys, name, ls="--" if name in references else "-")
+        left.set(xlabel="radius", ylabel="requests to match WSP(10)", xticks=radii)
+        right.set(xlabel="requests", ylabel="blocking probability", ylim=(0, 1))
+        right.legend(fontsize="small")
 
 
 def backbone(study: Study) -> None:
     """The daemon's choosers against WSP on SNDlib nobel-us (not in the paper)."""
     topology = study.topology or load("sndlib/nobel-us")
-    learn, measure = study.pick((5000, 10_000), (1000, 2000))
+    learn, measure = study.pick(BACKBONE_REQUESTS, QUICK_REQUESTS)
     names = ["WSP(∞)", "WSP(1)"]
     names += [name + how for name in ("rlte", "rlte-table", "min-hop") for how in ("", ", retries")]
+    names.append("rlte, retries, no learning")
     # The offered load, and the largest call's share of a link.
     settings = {"60%, small calls": (0.6, 1 / 8), "80%, small calls": (0.8, 1 / 8)}
     settings["40%, large calls"] = (0.4, 1 / 2)
@@ -209,4 +231,26 @@ def backbone(study: Study) -> None:
         panels[0].legend(loc="upper left", fontsize="small")
 
 
-EXPERIMENTS = {"blocking": blocking, "radius": radius, "backbone": backbone}
+def signalling(study: Study) -> None:
+    """The hardest of those loads again, with the whole protocol in the simulator."""
+    topology = study.topology or load("sndlib/nobel-us")
+    counts = study.pick(BACKBONE_REQUESTS, QUICK_REQUESTS)
+    workload = call_networks.backbone_workload(topology, 0.8, 1 / 8)
+    simulated = partial(signalling_trial, topology, workload, *counts)
+    modelled = partial(backbone_trial, topology, workload, *counts)
+    ours = interval(study.sweep("simulator", simulated, [(ATTEMPTS,)], seeds=3)[ATTEMPTS,])
+    reference = interval(study.sweep("WSP", modelled, [("WSP(1)",)], seeds=3)["WSP(1)",])
+    study.compare(
+        "With real signalling, the default blocks no more than WSP(1) at 80%, small calls",
+        "–",
+        f"{ours:.1%} against {reference:.1%}",
+        ours.mean <= reference.mean,
+    )
+
+
+EXPERIMENTS = {
+    "blocking": blocking,
+    "radius": radius,
+    "backbone": backbone,
+    "signalling": signalling,
+}
