@@ -35,6 +35,7 @@ FIGURES = {
     "outage_least": Figure("shortest", "ms", 0),
     "outage_most": Figure("longest", "ms", 0),
     "loss": Figure("loss", "%", 2),
+    "from": Figure("measured from", "s", 0),
     "settled": Figure("within 1% after", "s", 0),
     "delay": Figure("mean delay", "ms", 0),
     "stretch": Figure("path over shortest", "%", 1),
@@ -54,7 +55,7 @@ FIGURES = {
 
 _COST = ("cpu", "pss", "control", "control_peak", "writes")
 _OUTAGE = ("outage", "outage_least", "outage_most")
-_STEADY = ("loss", "settled", "delay", "stretch", "busiest", "swing", "swing_most")
+_STEADY = ("loss", "from", "settled", "delay", "stretch", "busiest", "swing", "swing_most")
 _TCP = ("retransmitted", "reordered")
 
 EXPERIMENTS = {
@@ -63,9 +64,9 @@ EXPERIMENTS = {
     "silent": Experiment("Outage when a link silently loses everything", _OUTAGE),
     "load": Experiment("Steady load", (*_STEADY, *_COST)),
     "highest": Experiment("Highest load with at most 1% loss", ("highest",)),
-    "change": Experiment("A new demand matrix, at 85% of its optimum", ("loss", "settled")),
-    "failure": Experiment("A link fails, at 85% of the new optimum", ("loss", "settled")),
-    "return": Experiment("The load falls to 10%", ("stretch", "returned", "loss")),
+    "change": Experiment("A new demand matrix, at 85% of its optimum", ("loss", "from", "settled")),
+    "failure": Experiment("A link fails, at 85% of the new optimum", ("loss", "from", "settled")),
+    "return": Experiment("The load falls to 10%", ("stretch", "from", "returned", "loss")),
     "tcp": Experiment("TCP that follows the demand matrix", ("goodput", "carried", *_TCP)),
     "bulk": Experiment("TCP that takes all it can", ("goodput", *_TCP)),
     "start": Experiment("Cold start, one router after another", ("start",)),

@@ -17,6 +17,7 @@ _AFTER_A_CHANGE = 0.85
 _LIGHT = 0.1
 _STEPS = 50  # `highest` finds a multiple of 2%
 _POLLS_PER_SECOND = 4
+_ATTEMPTS = 3  # a virtual machine stalls now and then, and the next window may be clean
 _QUEUES_FILL = 3.0  # until then, a slight overload loses nothing
 
 
@@ -24,6 +25,16 @@ def steady(trial: Trial) -> Figures:
     load = trial.offer(trial.share_of_optimum(trial.settings.load))
     began = load.now()
     trial.sleep(trial.settle)
+    for _ in range(_ATTEMPTS):
+        totals, figures = _observe(trial, load)
+        if not totals.behind:
+            break
+    trial.check_generator(totals)
+    trial.loss_by_load[trial.settings.load] = totals.loss
+    return _loss_figures(trial, load, began, totals) | figures
+
+
+def _observe(trial: Trial, load: UdpLoad) -> tuple[Totals, Figures]:
     with CostMeter(trial.lab) as cost, trial.measuring():
         links = LinkMeter(trial.lab)
         start, before = load.now(), load.pairs()
@@ -35,11 +46,9 @@ def steady(trial: Trial) -> Figures:
         end, shortest = load.now(), _shortest_hops(trial, load, before)
         figures = links.figures() | cost.figures()
     totals = load.settled(start, end)
-    trial.check_generator(totals)
-    trial.loss_by_load[trial.settings.load] = totals.loss
     if shortest:
         figures |= {"delay": totals.mean_delay, "stretch": totals.mean_hops / shortest - 1}
-    return _loss_figures(trial, load, began, totals) | figures
+    return totals, figures
 
 
 def highest(trial: Trial) -> Figures:
@@ -98,6 +107,7 @@ def light(trial: Trial) -> Figures:
     stretch = [(part.start - parts[0].start, part.mean_hops / shortest - 1) for part in parts]
     trial.series["stretch by time"] = stretch
     figures = {"stretch": totals.mean_hops / shortest - 1, "loss": totals.loss}
+    figures["from"] = totals.start - began
     return figures | _time_to_stay_below("returned", stretch, figures["stretch"], MAX_STRETCH)
 
 
@@ -117,7 +127,9 @@ def _recover(trial: Trial, demands: Demands, fault: Callable[[], None] = lambda:
 
 def _measure(trial: Trial, load: UdpLoad) -> Totals:
     with trial.measuring():
-        totals = load.measure(trial.settings.window / 2)
+        for _ in range(_ATTEMPTS):
+            if not (totals := load.measure(trial.settings.window / 2)).behind:
+                break
     trial.check_generator(totals)
     return totals
 
@@ -126,7 +138,8 @@ def _loss_figures(trial: Trial, load: UdpLoad, began: float, totals: Totals) -> 
     seconds = load.series(began, totals.end)
     losses = [(float(second), part.loss) for second, part in enumerate(seconds)]
     trial.series["loss by time"] = losses
-    return {"loss": totals.loss} | _time_to_stay_below("settled", losses, totals.loss, MAX_LOSS)
+    figures = {"loss": totals.loss, "from": totals.start - began}
+    return figures | _time_to_stay_below("settled", losses, totals.loss, MAX_LOSS)
 
 
 def _time_to_stay_below(name: str, points: Points, final: float, limit: float) -> Figures:
