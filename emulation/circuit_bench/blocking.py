@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from emulation.circuit_bench.observe import client, metric
+from emulation.circuit_bench.observe import PATIENT, client, metric
 from emulation.lab import Lab
 from emulation.reproduce.call_methods import WidestShortest
 from emulation.reproduce.call_networks import RESERVABLE, backbone_workload
@@ -36,7 +36,8 @@ def compare(
         )
         yield {"method": f"{name}, simulated", "blocked": _share([*map(bool, blocked[counted])])}
     for method in methods:
-        with Lab(topology, config={"circuits": _settings(method, attempts)}, seed=seed) as lab:
+        config = PATIENT | {"circuits": _settings(method, attempts)}
+        with Lab(topology, config=config, seed=seed) as lab:
             lab.wait_until_routed()
             refusals = _offer(lab, requests, workload.rate / CALLS_PER_SECOND)[counted]
             lost = sum(metric(lab, name, "routerd_neighbor_losses_total") for name in lab.routers)

@@ -9,6 +9,9 @@ from emulation.lab import Lab
 from routerd.circuits.client import CircuitClient
 from routerd.circuits.steering import FIRST_TABLE
 
+# For what is counted and not timed: a busy machine must not pass for a dead neighbour.
+PATIENT: dict[str, object] = {"timers": {"hello": "200ms", "multiplier": 10}}
+
 _LISTING = """
 ip rule; ip -6 rule; ip route show table all; tc qdisc show
 for path in /sys/class/net/*; do tc class show dev "${path##*/}"; done

@@ -75,7 +75,7 @@ def live(fraction: float) -> Iterator[Row]:
 
 def churn(fraction: float) -> Iterator[Row]:
     cycles = round(fraction * CYCLES)
-    with Lab("line:3") as lab:
+    with Lab("line:3", config=observe.PATIENT) as lab:
         lab.wait_until_routed()
         ingress, ends = client(lab, "r0"), (lab.address("r0"), lab.address("r2"))
         before = {name: set(kernel_state(lab, name)) for name in lab.routers}

@@ -15,9 +15,18 @@ from routerd.kernel.queues import CIRCUITS_HANDLE
 BEST_EFFORT = CIRCUITS_HANDLE | 2
 _STAND_IN = 0xB4 << 16  # the handle of a best-effort queue that replaces an implicit one
 
-# Plain queues, which limit no rate and can be rebuilt from their dump.
-_MOVABLE = {"pfifo", "bfifo", "pfifo_head_drop", "pfifo_fast", "sfq", "red"}
-_MOVABLE |= {"codel", "fq_codel", "fq", "pie", "fq_pie"}
+# Plain queues, which limit no rate and can be rebuilt from their dump (RED and FQ-PIE cannot).
+_MOVABLE = {
+    "pfifo",
+    "bfifo",
+    "pfifo_head_drop",
+    "pfifo_fast",
+    "sfq",
+    "fq",
+    "codel",
+    "fq_codel",
+    "pie",
+}
 
 
 class Unsupported(Exception):

@@ -7,8 +7,6 @@ import sys
 from emulation.circuit_bench.observe import circuits_held, client, kernel_state
 from tests.polling import eventually
 
-# A busy machine must not pass for a dead neighbour.
-PATIENT = {"timers": {"hello": "200ms", "multiplier": 10}}
 LINK_RATE = 5e6
 
 

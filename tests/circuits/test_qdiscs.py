@@ -2,13 +2,12 @@
 
 import pytest
 
-from emulation.circuit_bench.observe import client, kernel_state
+from emulation.circuit_bench.observe import PATIENT, client, kernel_state
 from emulation.lab import Lab
 from emulation.traffic import UdpLoad
 from routerd.circuits.client import Refused
 from tests.circuits.real import (
     LINK_RATE,
-    PATIENT,
     kernel_states,
     links_taken,
     release_all,

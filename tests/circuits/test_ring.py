@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import pytest
 
-from emulation.circuit_bench.observe import circuits_held, client, kernel_state, metric
+from emulation.circuit_bench.observe import PATIENT, circuits_held, client, kernel_state, metric
 from emulation.lab import Lab
 from emulation.traffic import UdpLoad
 from routerd.circuits.client import Refused
@@ -18,7 +18,6 @@ from routerd.client import Client
 from routerd.errors import DaemonError
 from tests.circuits.real import (
     LINK_RATE,
-    PATIENT,
     kernel_states,
     links_taken,
     names,
