@@ -234,13 +234,16 @@ class Engine:
                 self._timer.cancel()
             self._timer_at = router.deadline
             self._timer = self._loop.call_later(router.deadline - time.monotonic(), self._on_timer)
-        if effects.routes or effects.prefixes:
-            if effects.prefixes:
-                self._sysctls.many_prefixes(len(router.prefixes.chosen) > MANY_PREFIXES)
+        if effects.routes:
+            self.forwarding.vacate(effects)
+        if effects.prefixes:  # a neighbour that hears of a prefix from us may use us for it
+            self._sysctls.many_prefixes(len(router.prefixes.chosen) > MANY_PREFIXES)
             self.forwarding.apply(effects)
         self.circuits.flush()
         for datagram in effects.datagrams:
             self._transport.send(datagram)
+        if effects.routes and not effects.prefixes:
+            self.forwarding.apply(effects)
         for notice in effects.notices:
             level = logging.WARNING if notice.warning else logging.INFO
             log.log(level, "%s", notice.text, exc_info=notice.error, extra={"topic": notice.topic})

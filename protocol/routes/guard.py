@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from protocol.effects import NextHops
 from protocol.learners.shortest_path import nearest
 from protocol.node import Port
-from protocol.wire.messages import INFINITY, USES_YOU, Route
+from protocol.wire.messages import INFINITY, URGENT, USES_YOU, Route
 
 # Ranks of successive routers lie this far apart where they can, so that one can rise a little
 # without pushing up all that are behind it.
@@ -38,10 +38,18 @@ class Guard:
     waiting: set[Port] = field(default_factory=set)  # for their grants
     frozen_until: float = 0.0  # a neighbour that we timed out may forward to us until then
     attempt: int = 0  # a rank that we are rising to only because the learner wants a detour
+    rescue: int = 0  # a rank that we are rising to for want of any hop; INFINITY once that failed
     retry_at: float = 0.0
     failed_attempts: int = 0
     installed: NextHops | None = None
     lost_at: float | None = None
+
+    @property
+    def is_urgent(self) -> bool:
+        """Whether packets are being lost, here or further on, until we have risen."""
+        return self.rank in (INFINITY, self.rescue) or any(
+            self.heard[port].flags & URGENT and not self.is_below(port) for port in self.hops
+        )
 
     def is_below(self, port: Port) -> bool:
         route = self.heard.get(port)
@@ -87,6 +95,20 @@ class Guard:
         """The rank at which all these are below us."""
         highest = max(self.heard[port].rank for port in hops)
         return min(highest + GAP, self.floor) if all(map(self.is_below, hops)) else highest + 1
+
+    def rescue_rank(self) -> int:
+        """With the last hop's link gone: the rank just above a neighbour with a way of its own.
+
+        That is quicker than a withdrawal, which must travel to all who depend on us and back. It
+        is tried once: if that way led through us, the neighbour rises too, and we give up.
+        """
+        if not self.rescue and not self.hops:
+            ranks = [route.rank for route in self.heard.values() if not route.flags & USES_YOU]
+            if min(ranks, default=INFINITY) < min(self.floor + 2 * GAP, INFINITY - 1):
+                self.rescue = min(ranks) + 1
+        elif self.rescue and (self.rescue <= self.floor or not self.distances):
+            self.rescue = INFINITY
+        return self.rescue or INFINITY
 
     def blocked(self, wish: Mapping[Port, float]) -> dict[Port, float]:
         """Wished hops that rising might admit. One that forwards to us would just rise too."""

@@ -10,7 +10,7 @@ from protocol.learners.shortest_path import nearest
 from protocol.neighbors.neighbor import Neighbor
 from protocol.node import Port
 from protocol.routes.guard import Guard
-from protocol.wire.messages import ASKS, INFINITY, USES_YOU, Route
+from protocol.wire.messages import ASKS, INFINITY, URGENT, USES_YOU, Route
 
 HOLD = 1.0  # seconds for which a lost destination discards, lest it loop through a wider route
 FIRST_RETRY = 0.2  # seconds before trying again for a detour; doubles with each failure
@@ -84,6 +84,7 @@ class RouteTable:
         if guard is None:
             return None
         flags = ASKS * (port in guard.waiting) | USES_YOU * (port in guard.hops)
+        flags |= URGENT * (port in guard.waiting and guard.is_urgent)
         grant = guard.granted.get(port, 0)
         return Route(destination, guard.distance, guard.rank, guard.serial, grant, flags)
 
@@ -138,12 +139,12 @@ class RouteTable:
         if guard.local and not (self.leaving and guard.destination != guard.router):
             guard.hops, rank = {}, 0
         elif not self.leaving and (hops := guard.admit(wish)):
-            guard.hops = hops
+            guard.hops, guard.rescue = hops, 0
             rank = min(max(guard.rank_over(hops), self._detour_rank(guard, wish)), INFINITY)
         else:
             # Keeping the old hops withholds our grants until all who depend on us have heard.
             # So nobody picks a route that leads back to the break, and nothing counts upward.
-            rank, guard.attempt = INFINITY, 0
+            rank, guard.attempt = INFINITY if self.leaving else guard.rescue_rank(), 0
             if guard.floor == INFINITY and not self.leaving:
                 guard.hops = {}
         if rank == guard.rank:
@@ -177,7 +178,7 @@ class RouteTable:
         """Mark what changed since these old values. Only what ends an outage skips the batch."""
         destination = guard.destination
         if rank != guard.rank or distance != guard.distance:
-            urgent = INFINITY in (rank, guard.rank)
+            urgent = rank != guard.rank and (rank == INFINITY or guard.is_urgent)
             for neighbor in self._neighbors.values():
                 neighbor.channel.mark_route(destination, urgent)
         elif used.keys() != guard.hops.keys():
@@ -186,7 +187,7 @@ class RouteTable:
         for port in guard.grant():
             route = guard.heard[port]
             if route.flags & ASKS:
-                self._neighbors[port].channel.mark_route(destination, route.rank == INFINITY)
+                self._neighbors[port].channel.mark_route(destination, bool(route.flags & URGENT))
 
     def _install(self, guard: Guard, hops: Mapping[Port, float]) -> None:
         context, destination, old = self._context, guard.destination, guard.installed
