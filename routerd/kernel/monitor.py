@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
 import socket
 import struct
 import sys
@@ -98,9 +97,7 @@ class Monitor:
                 datagram = sock.recv(netlink.RECEIVE_SIZE)
             except BlockingIOError:
                 break
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
+            except OSError:  # an overflow, or an event that the kernel failed to compose
                 self._resync(sock)
                 damage = queues = link_events = True
                 break
@@ -131,14 +128,13 @@ class Monitor:
     def _resync(self, sock: socket.socket) -> None:
         """Events were lost. Those still queued are older than the dump, so they go too."""
         self.overflows += 1
-        while True:
+        for _ in range(RECEIVE_BUFFER // netlink.HEADER.size):
             try:
                 sock.recv(1)
             except BlockingIOError:
                 break
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
+            except OSError:
+                continue
         self._link_table.load(self._kernel)
 
     def _is_damage(self, kind: int, flags: int, body: bytes) -> bool:

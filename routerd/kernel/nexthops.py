@@ -19,6 +19,8 @@ from routerd.kernel.netlink import NetlinkError, Request, attribute, number, u32
 MAX_WEIGHT = 255  # Linux before 6.12 refuses more
 # With no more, a first or last member of weight 1 gets no bucket beside one of the greatest weight.
 MAX_BUCKETS = 127
+# The kernel sizes a route's notification for IPv4 gateways. Many more IPv6 ones overflow it.
+MAX_HOPS = 32
 
 _HEADER = struct.Struct("=BBBxI")  # family, scope, protocol, flags
 _MEMBER = struct.Struct("=IB3x")  # id, weight - 1
@@ -56,6 +58,8 @@ def id_range(table: int) -> range:
 
 
 def weigh(shares: Mapping[Hop, float]) -> list[tuple[Hop, int]]:
+    if len(shares) > MAX_HOPS:
+        shares = {hop: shares[hop] for hop in sorted(shares, key=lambda h: -shares[h])[:MAX_HOPS]}
     scale = MAX_WEIGHT / max(shares.values())
     return [(hop, round(share * scale) or 1) for hop, share in sorted(shares.items())]
 

@@ -189,6 +189,14 @@ def test_ipv6_routes_use_only_ipv6_gateways(bench, fib, hops):
     assert shares(bench, V6) == {"blackhole": 127}
 
 
+def test_only_the_heaviest_of_very_many_hops_are_installed(bench, fib, hops):
+    route(fib, 1, {Hop(hops[0].ifindex, f"fe80::{n}"): n for n in range(1, 151)}, V4, V6)
+    gateways = {each.get("gateway") for each in bench.router.show("nexthop")} - {None}
+    assert gateways == {f"fe80::{n}" for n in range(119, 151)}
+    bench.spin()
+    assert bench.monitor.overflows == 0
+
+
 def test_prefixes_move_and_go(bench, fib, hops):
     default4, default6 = ip_network("0.0.0.0/0"), ip_network("::/0")
     route(fib, 1, {hops[0]: 1}, V4, V6, default4, default6)
