@@ -20,31 +20,45 @@ from protocol.wire.codec import MAX_COST, Message
 
 Fraction = Annotated[float, msgspec.Meta(gt=0, le=1)]
 
-KNEE = 0.9  # utilisation from which the cost goes on as a straight line
-MAX_UTILISATION = 1.5  # more says nothing new, and would only take longer to forget
-DELAY_GRAIN = 0.25  # of a hop: finer differences are noise, and would break ties
+# Costs. The unit is one idle hop.
+KNEE = 0.9  # utilisation from which the cost grows by a fixed factor for each per cent
+MAX_UTILISATION = 1.3  # more says nothing new, and would only take longer to forget
+DELAY_GRAIN = 0.25  # finer differences of delay are noise, and would break ties
 WARM_UP = 5  # rounds before a new link's delay is believed
+LEAST_TOLERANCE = 0.2
+TOLERANCE = 0.25  # of the part of a value that is not hops
+TIE = 0.02  # paths this alike differ only in links that are all but idle
+
+# Steps
+GROWTH = 1.1  # for each round in the same direction
+CUT = 0.5  # when the direction turns
+MIN_STEP = 0.01
+MAX_EXCESS = 3.0  # as the logarithm of a ratio of costs
+PUSH = 0.05  # added to a share when sizing its move, so that it can reach zero
 SEED = 0.02  # the share with which a new next hop starts
 LEAST_SHARE = 0.005
-TOLERANCE = 0.02  # relative excess cost that is not worth moving for
-TIE = 0.02  # of a hop: paths this alike differ only in links that are all but idle
-LEVELLING = 0.2
-GROWTH = 1.1  # of the step, for each round in the same direction
-CUT = 0.5  # of the step, when the direction turns
-MIN_STEP = 0.01
-MAX_EXCESS = 3.0
-MAX_MOVE = 0.5
-PUSH = 0.05  # added to a share when sizing its step, so that it can reach zero
-NEWS = 0.03  # relative change of a value that is worth a message
+LEVELLING = 0.2  # of the way to an even split, in each round
+
+# Thrift
+NEWS = 0.5  # of the tolerance: the change of a value that is worth a message
 WORTH_A_WRITE = 0.02  # change of a share
 REFRESH_ROUNDS = 25  # a value is repeated this often, in case its message was lost
 
 
 def congestion_cost(utilisation: float) -> float:
-    """The marginal delay of a queue, 1/(1-u)², faded out at loads where nothing queues."""
+    """The marginal delay of a queue, 1/(1-u)², faded out at loads where nothing queues.
+
+    Past the knee it keeps its relative slope. A straight line would price an overloaded link
+    below a long detour of nearly full ones, and go on losing packets.
+    """
     u = min(utilisation, KNEE)
-    cost = u**4 / (1 - u) ** 2
-    return cost + (utilisation - u) * cost * (4 / KNEE + 2 / (1 - KNEE))
+    slope = 4 / KNEE + 2 / (1 - KNEE)
+    return u**4 / (1 - u) ** 2 * math.exp(slope * (utilisation - u))
+
+
+def _tolerance(value: float, hops: int) -> float:
+    """The difference of cost that is not worth acting on. Congestion is the noisy part."""
+    return LEAST_TOLERANCE + TOLERANCE * max(value - hops, 0.0)
 
 
 class AdaptiveParameters(Parameters, frozen=True):
@@ -121,8 +135,9 @@ class Adaptive(Learner):
                 continue  # in the middle of a reroute
             value = sum(share * q[port] for port, share in installed.items())
             repeat = has_newcomer or (self._rounds + index) % REFRESH_ROUNDS == 0
-            self._tell(destination, state, min(value, MAX_COST), repeat)
-            if len(q) > 1 and self._shift(state, q, installed):
+            hops = min(self.node.distances(destination).values())
+            self._tell(destination, state, min(value, MAX_COST), hops, repeat)
+            if len(q) > 1 and self._shift(state, q, installed, hops):
                 self.node.reconsider(destination)
 
     def on_port_down(self, port: Port) -> None:
@@ -173,29 +188,35 @@ class Adaptive(Learner):
             for port, hops in self.node.distances(destination).items()
         }
 
-    def _tell(self, destination: int, state: _Destination, value: float, repeat: bool) -> None:
+    def _tell(
+        self, destination: int, state: _Destination, value: float, hops: int, repeat: bool
+    ) -> None:
         told = state.told
-        known = min(self.node.distances(destination).values()) if told is None else told
-        if abs(value - known) > NEWS * value or (repeat and told is not None):
+        change = abs(value - (hops if told is None else told))
+        if change > NEWS * _tolerance(value, hops) or (repeat and told is not None):
             state.told = value
             estimate = Estimate(destination, value)
             for port in self._links:
                 self.node.send(port, estimate)
 
     def _shift(
-        self, state: _Destination, q: Mapping[Port, float], installed: Mapping[Port, float]
+        self,
+        state: _Destination,
+        q: Mapping[Port, float],
+        installed: Mapping[Port, float],
+        hops: int,
     ) -> bool:
         """One round for one destination. Returns whether the wish changed."""
         shares = state.shares
         if shares.keys() != installed.keys():
             shares = state.shares = dict(installed)
         best = min(shares, key=q.__getitem__)
-        moved = 0.0
-        for port in [port for port in shares if q[port] > q[best] * (1 + TOLERANCE)]:
+        tolerance, moved = _tolerance(q[best], hops), 0.0
+        for port in [port for port in shares if q[port] > q[best] + tolerance]:
             if not moved:
                 self._adapt_step(state, best)
             excess = min(math.log(q[port] / q[best]), MAX_EXCESS)
-            move = min(state.step * excess, MAX_MOVE) * (shares[port] + PUSH)
+            move = state.step * excess * (shares[port] + PUSH)
             if shares[port] - move < LEAST_SHARE:
                 move = shares.pop(port)
             else:
@@ -205,7 +226,7 @@ class Adaptive(Learner):
 
         wish = dict(shares)
         cheapest = min(q, key=q.__getitem__)
-        if q[cheapest] * (1 + TOLERANCE) < q[best]:
+        if q[cheapest] + tolerance < q[best]:
             wish[cheapest] = SEED
         elif not moved and shares.keys() <= state.shortest.keys():
             tied = [port for port in q if port in state.shortest and q[port] < q[cheapest] + TIE]
