@@ -48,7 +48,7 @@ class Router:
         self.prefixes = PrefixTable(context, self.routes.set_local)
         self.sender = Sender(context, self.routes.describe, self.prefixes.pages.get)
         self.neighbors = NeighborTable(
-            context, self.sender, meter, self._on_up, self._on_down, self._by_port
+            context, self.sender, meter, self._tell_all, self._on_down, self._by_port
         )
         self.learning = Learning(context, self)
         self.learner = self.learning.learner
@@ -244,8 +244,9 @@ class Router:
             if neighbor.algorithm:  # it has changed something, or has room for what it refused
                 self._tell_all(neighbor)
             neighbor.their_capacity = state.capacity
-            neighbor.algorithm = _printable(state.algorithm)
+            neighbor.algorithm = _printable(state.algorithm) or "?"
             self.compare_learners()
+            self._unbar_if_all_met()
 
     @property
     def _learner_name(self) -> str:
@@ -321,9 +322,9 @@ class Router:
             neighbor.channel.mark_route(destination, True)
         neighbor.channel.mark_pages(self.prefixes.pages.all_keys())
 
-    def _on_up(self, neighbor: Neighbor) -> None:
-        self._tell_all(neighbor)
-        met = {port.interface for port in self._by_port}
+    def _unbar_if_all_met(self) -> None:
+        """Only a neighbour's `about` shows that it too has begun the new session."""
+        met = {port.interface for port, neighbor in self._by_port.items() if neighbor.algorithm}
         if self.now < self.routes.barred_until and met == self.neighbors.interfaces.keys():
             self.routes.barred_until = 0.0
             self.routes.reconsider_all()
