@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from emulation.chaos import Fault
 
+from emulation.chaos import Fault
 from emulation.cli import main
 from emulation.lab import soak
 from tests.lab.static_routes import Idle, add_route, routed_line
