@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -59,7 +60,12 @@ def run(args: argparse.Namespace) -> int:
     if not args.json:
         print(results["machine"], flush=True)
     for name in dict.fromkeys(args.only or EXPERIMENTS):
-        results[name] = rows = list(runs[name])
+        rows: list[dict[str, object]] = []
+        results[name] = rows
+        for row in runs[name]:
+            rows.append(row)
+            if name == "blocking":  # the long one
+                print(f"{row['method']}: {row['blocked']}", file=sys.stderr)
         if not args.json:
             print(f"\n{name}\n{_table(rows)}", flush=True)
     if args.json:

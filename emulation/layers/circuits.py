@@ -148,6 +148,7 @@ class PathReport(Message):
     fills_block = True
     fields_desc = [
         IntField("serial", 0),
+        ByteField("queued", 0),
         IEEEFloatField("current", 0),
         IEEEFloatField("future", 0),
         IEEEFloatField("propagation", 0),

@@ -141,18 +141,19 @@ class Probe(NamedTuple):
     """Measures a candidate path."""
 
     serial: int
-    queued: int  # 1: waits in the data queues
+    queued: int  # 1: it is timed, and waits in the data queues; 0: it may wait for a batch
     current: float  # the sums so far of the links' current lengths,
     future: float  # future lengths,
     propagation: float  # and delays with empty queues
     path: tuple[int, ...]
 
 
-@message(73, "pathreport", "Ifff", tail="I")
+@message(73, "pathreport", "IBfff", tail="I")
 class Report(NamedTuple):
     """Takes the sums of a `Probe` back to the ingress."""
 
     serial: int
+    queued: int
     current: float
     future: float
     propagation: float

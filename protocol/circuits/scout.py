@@ -117,7 +117,7 @@ class Scout:
             self.node.send(port, Found(explore.serial, explore.destination, path), urgent=True)
 
     def on_found(self, port: Port, found: Found) -> None:
-        if not self._ends_here(port, found):
+        if not self._ends_here(port, found, urgent=True):
             return
         survey = self.surveys.get(found.destination)
         if survey is None or survey.serial != found.serial:
@@ -132,13 +132,12 @@ class Scout:
         if not _plausible(path) or (port.router, self.node.id) not in pairwise(path):
             return
         if path[-1] == self.node.id:
-            report = Report(probe.serial, probe.current, probe.future, probe.propagation, path)
-            self.node.send(port, report, urgent=True)
+            self.node.send(port, Report(*probe), urgent=bool(probe.queued))
         else:
             self._relay(probe)
 
     def on_report(self, port: Port, report: Report) -> None:
-        if not self._ends_here(port, report):
+        if not self._ends_here(port, report, urgent=bool(report.queued)):
             return
         pending = self._probes.get(report.serial)
         if self.chooser is None or pending is None or pending.path != report.path:
@@ -203,7 +202,7 @@ class Scout:
             future=min(probe.future + future, MAX_COST),
             propagation=min(probe.propagation + port.delay, MAX_COST),
         )
-        self.node.send(port, probe, urgent=True, probe=bool(probe.queued))
+        self.node.send(port, probe, probe=bool(probe.queued))
 
     def _expire_probes(self) -> None:
         """A lost probe met a full queue or a broken link: the path is long, and perhaps gone."""
@@ -215,14 +214,14 @@ class Scout:
                 self.chooser.on_feedback(destination, path, Feedback(*[PROBE_TIMEOUT] * 3))
                 survey.explore_at = min(survey.explore_at, survey.explored_at + 2 * PROBE_TIMEOUT)
 
-    def _ends_here(self, port: Port, answer: Found | Report) -> bool:
+    def _ends_here(self, port: Port, answer: Found | Report, urgent: bool) -> bool:
         """Pass an answer back along its path, unless it has arrived."""
         path = answer.path
         if not _plausible(path) or (self.node.id, port.router) not in pairwise(path):
             return False
         place = path.index(self.node.id)
         if place and (back := self._port_to(path[place - 1])):
-            self.node.send(back, answer, urgent=True)
+            self.node.send(back, answer, urgent=urgent)
         return place == 0
 
     def _port_to(self, router: int) -> Port | None:

@@ -124,7 +124,7 @@ MESSAGES = st.one_of(
     st.builds(messages.Explore, SMALL, IDS, SMALL, PATHS),
     st.builds(messages.Found, SMALL, IDS, PATHS),
     st.builds(messages.Probe, SMALL, SMALL, COSTS, COSTS, COSTS, PATHS),
-    st.builds(messages.Report, SMALL, COSTS, COSTS, COSTS, PATHS),
+    st.builds(messages.Report, SMALL, SMALL, COSTS, COSTS, COSTS, PATHS),
 )
 
 
