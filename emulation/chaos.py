@@ -19,7 +19,7 @@ class Fault(NamedTuple):
 
 
 def schedule(topology: Topology, seed: int, duration: float, interval: float = 1.0) -> list[Fault]:
-    """Faults and repairs at random times, `interval` apart on average. At the end all is repaired."""
+    """Faults and repairs, `interval` apart on average. At the end all is repaired."""
     rng = Random(seed)
     pairs = sorted({(min(link.a, link.b), max(link.a, link.b)) for link in topology.links})
     broken: list[tuple[str, str]] = []

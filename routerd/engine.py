@@ -58,7 +58,6 @@ class Engine:
         self.interfaces = Interfaces(links)
         buckets = bucket_count(setup.settings.router_id)
         self.forwarding = Forwarding(setup.config.kernel, links, self.interfaces, buckets)
-        self.forwarding.fib.is_contested = self.monitor.is_contested
         self.found_routes = self.forwarding.fib.adopt()  # of an earlier run
         if not self.found_routes:  # else a foreign route may already stand in front of one of ours
             self.forwarding.fib.is_contested = self.monitor.is_contested
