@@ -48,7 +48,8 @@ def measure(network: str, seconds: float, variant: str, seed: int) -> Cost:
         lab.wait_until_routed()
         stack.enter_context(UdpLoad(lab, offered, flows=200, seed=seed, duration=seconds + 60))
         time.sleep(WARM_UP)
-        meter, dropped, began = CostMeter(lab, stack), _dropped(lab), time.monotonic()
+        dropped, began = _dropped(lab), time.monotonic()
+        meter = stack.enter_context(CostMeter(lab))
         while time.monotonic() < began + seconds:
             time.sleep(POLL)
             meter.poll()

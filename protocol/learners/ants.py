@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
+from protocol.bucket import Bucket
 from protocol.learners.base import Learner, Parameters
 from protocol.learners.limits import Fraction, PositiveFraction, require_positive
 from protocol.learners.messages import Ant
@@ -70,7 +71,7 @@ class UniformAnts(Learner):
         self.rows: dict[int, Row] = {}
         self._last_tick = self._last_review = node.now
         self._owed = 0.0  # ants due to be launched
-        self._allowance = float(params.max_rate)  # ants that may still be sent
+        self._allowance = Bucket()
 
     def weights(self, destination: int) -> Mapping[Port, float]:
         row = self._current_row(destination)
@@ -112,15 +113,13 @@ class UniformAnts(Learner):
             return
         if self.params.subpaths or not onward:
             self._reinforce(source, port, cost)
-        if onward and hops_left and self._allowance >= 1:
-            self._allowance -= 1
+        if onward and hops_left and self._allowance.take(self.node.now, self.params.max_rate):
             ant = Ant(source, destination, cost, interface, hops_left - 1)
             self.node.send(self.next_hop(destination, port), ant)
 
     def on_tick(self) -> None:
         now, max_rate = self.node.now, self.params.max_rate
         elapsed, self._last_tick = min(now - self._last_tick, 1.0), now
-        self._allowance = min(self._allowance + elapsed * max_rate, max_rate)
         if self.rows:
             # A wandering ant passes about half of the routers, so at this pace the ants of all
             # routers together use about half of each one's allowance.
@@ -153,9 +152,8 @@ class UniformAnts(Learner):
 
     def _launch(self, count: int) -> None:
         for destination in self.node.rng.choices(list(self.rows), k=count):
-            if self._allowance < 1:
+            if not self._allowance.take(self.node.now, self.params.max_rate):
                 return
-            self._allowance -= 1
             port = self.first_hop(destination)
             interface = self.launched(destination, port)
             ant = Ant(self.node.id, destination, 0.0, interface, self.params.hop_limit - 1)

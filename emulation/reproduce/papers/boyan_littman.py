@@ -69,11 +69,12 @@ def grid(study: Study) -> None:
     )
     for load in (load for load in loads if HIGH <= load < 4):
         shortest, learned, echo = (times[policy, load] for policy in POLICIES)
+        unclear = echo.low <= learned.high and learned.low <= echo.high
         study.compare(
             f"At load {load}, full echo is slower than Q-routing",
             "between Q-routing and shortest paths",
-            f"{echo} against {learned}",
-            learned.mean < echo.mean < shortest.mean,
+            f"{echo} against {learned}" + "; the intervals overlap" * unclear,
+            None if unclear else learned.mean < echo.mean < shortest.mean,
         )
 
 

@@ -26,7 +26,7 @@ def convergence(study: Study) -> None:
     }
     caption = "Steps to converge (above, the paper's figures 4 and 5)"
     with study.figure("convergence", caption, rows=2) as panels:
-        panels[0].figure.set_figwidth(11)
+        panels[0].figure.set_figwidth(12.5)
         for axes, (title, measure) in zip(panels, measures.items(), strict=True):
             rows = [(name, *(measure[name, v] for v in VARIANTS)) for name in names]
             study.table(title, ("Network", *VARIANTS), rows)
