@@ -54,7 +54,8 @@ def _settings(method: str, attempts: int) -> dict[str, object]:
     settings: dict[str, object] = {"method": method, "attempts": attempts}
     if issubclass(CHOOSERS[method], SourceChooser):
         # The calls carry no packets, so measured delay would say nothing of their number.
-        settings |= {"parameters": {"feedback": "virtual-length"}, "probe_interval": "1s"}
+        # Probes are rare because one machine relays those of every pair of routers.
+        settings |= {"parameters": {"feedback": "virtual-length"}, "probe_interval": "5s"}
     return settings
 
 
