@@ -63,8 +63,9 @@ class Router:
     def advance(self, now: float) -> None:
         self.now = self.context.now = now
 
-    def set_interfaces(self, interfaces: Iterable[Interface]) -> None:
-        self.neighbors.set_interfaces(interfaces)
+    def set_interfaces(self, interfaces: Iterable[Interface], carrier_lost: bool = False) -> None:
+        """With `carrier_lost`, nothing can arrive any more on those that are left out."""
+        self.neighbors.set_interfaces(interfaces, carrier_lost)
 
     def announce(self, prefixes: Iterable[Prefix]) -> None:
         """All that we announce from now on."""
@@ -241,8 +242,7 @@ class Router:
         elif isinstance(state, wire.Page):
             self.prefixes.pages.receive(state, neighbor)
         else:
-            if neighbor.algorithm:  # it has changed something, or has room for what it refused
-                self._tell_all(neighbor)
+            neighbor.wants_all = bool(neighbor.algorithm)  # it may have room for what it refused
             neighbor.their_capacity = state.capacity
             neighbor.algorithm = _printable(state.algorithm) or "?"
             self.compare_learners()
@@ -276,6 +276,9 @@ class Router:
         if due.tidying:
             self.prefixes.tidy()
             self._ask_again_if_room()
+            for neighbor in self._by_port.values():
+                if neighbor.wants_all:
+                    self._tell_all(neighbor)
 
     def _ask_again_if_room(self) -> None:
         """What a limit refused was acknowledged all the same, so nobody would repeat it."""
@@ -318,6 +321,7 @@ class Router:
             self.learning.call(self.learner.on_destination_lost, destination)
 
     def _tell_all(self, neighbor: Neighbor) -> None:
+        neighbor.wants_all = False
         for destination in self.routes.guards:
             neighbor.channel.mark_route(destination, True)
         neighbor.channel.mark_pages(self.prefixes.pages.all_keys())

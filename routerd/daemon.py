@@ -160,6 +160,9 @@ class Daemon:
             with engine.acting() as router:
                 paused = snapshot.pause(router)
             self._restarting = self._save(paused)
+            if not self._restarting:  # no successor can take over, so nobody must wait for one
+                with engine.acting():
+                    router.stop()
             return
         log.info("stopping")
         learned = snapshot.learned(engine.router)
@@ -230,8 +233,12 @@ class Daemon:
                 routes = await asyncio.to_thread(announcements.redistributed, setup)
                 moved = setup.config.metrics != old.metrics
                 self._engine.prepare(setup)
+                if moved:
+                    self._exporter.close()  # the new address may overlap the old
                 listener = exporter.bind(setup.config.metrics) if moved else None
             except (InputError, DaemonError) as error:
+                if not self._exporter.is_serving:
+                    await self._serve_metrics()
                 log.error("reload refused, and the old config stays: %s", error)
                 raise
             self._setup = setup

@@ -165,7 +165,7 @@ class Engine:
         if len(left) < len(before):
             self._rerouting_until = time.monotonic() + REROUTE
             with self.acting() as router:
-                router.set_interfaces(left)
+                router.set_interfaces(left, carrier_lost=True)
         self._check_in(self._rerouting_until - time.monotonic())
 
     def _check_in(self, seconds: float) -> None:

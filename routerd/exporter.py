@@ -32,6 +32,10 @@ class Exporter:
         self._server: asyncio.Server | None = None
         self._busy = asyncio.Lock()
 
+    @property
+    def is_serving(self) -> bool:
+        return self._server is not None
+
     async def serve(self, listener: socket.socket | None) -> None:
         self.close()
         if listener:

@@ -3,6 +3,7 @@
 import os
 import socket
 import time
+import zlib
 from pathlib import Path
 
 import msgspec
@@ -19,11 +20,16 @@ _SO_NETNS_COOKIE = 71
 
 
 class State(msgspec.Struct, kw_only=True):
-    version: int = VERSION
     place: str  # the boot and the network namespace, to which the next three belong
     saved_at: float  # on the monotonic clock
     sysctls: dict[str, str]  # as they were before routerd
     router: Snapshot | None = None
+
+
+class _File(msgspec.Struct):
+    version: int
+    checksum: int  # CRC-32 of the text of `state`: its numbers go onto the wire unchecked
+    state: msgspec.Raw
 
 
 def load(path: Path) -> State | None:
@@ -33,7 +39,10 @@ def load(path: Path) -> State | None:
     try:
         data = read_bytes(path, MAX_BYTES)
         check_version(msgspec.json.decode(data, type=dict), VERSION)
-        state = msgspec.json.decode(data, type=State)
+        file = msgspec.json.decode(data, type=_File)
+        if zlib.crc32(file.state) != file.checksum:
+            raise ValueError("its checksum is wrong")
+        state = msgspec.json.decode(file.state, type=State)
     except (InputError, ValueError, RecursionError) as error:
         log.warning("the state file %s is damaged or unusable (%s): cold start", path, error)
         return None
@@ -48,11 +57,12 @@ def load(path: Path) -> State | None:
 def save(path: Path, sysctls: dict[str, str], router: Snapshot | None) -> None:
     """Raises OSError, and then leaves the old file whole."""
     state = State(place=_place(), saved_at=time.monotonic(), sysctls=sysctls, router=router)
+    text = msgspec.json.encode(state)
     draft = path.with_name(path.name + ".new")
     draft.unlink(missing_ok=True)
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            file.write(msgspec.json.encode(state))
+            file.write(msgspec.json.encode(_File(VERSION, zlib.crc32(text), msgspec.Raw(text))))
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

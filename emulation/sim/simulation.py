@@ -217,7 +217,7 @@ class Simulation:
         for name in names:
             if self.hosts[name].router:
                 with self.acting(name) as router:
-                    router.set_interfaces(self.hosts[name].interfaces())
+                    router.set_interfaces(self.hosts[name].interfaces(), carrier_lost=True)
 
     def _at(self, time: float, action: Callable[..., None], *arguments: object) -> None:
         heapq.heappush(self._events, (time, next(self._order), action, arguments))

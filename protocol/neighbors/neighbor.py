@@ -31,6 +31,8 @@ class Neighbor:
     highest: int = 0  # counter received
     seen: int = -1  # bit n: `highest - n` was received; all before the session count as seen
     newest_state: int = 0  # the highest counter that carried routes or pages
+    promised: float = 0.0  # the longest hold that we have announced
+    wants_all: bool = False  # it asked for all routes and pages again
     loss: float = 0.0
     algorithm: str = ""
     their_capacity: float = 0.0

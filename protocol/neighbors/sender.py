@@ -65,7 +65,9 @@ class Sender:
         if reply := neighbor.gauge.reply(self._context.now):
             messages.insert(0, reply)
         if neighbor.hello_flags is not None:
-            messages.insert(0, self.hello(neighbor.hello_flags | calm, neighbor.gauge.local_queue))
+            hello = self.hello(neighbor.hello_flags | calm, neighbor.gauge.local_queue)
+            messages.insert(0, hello)
+            neighbor.promised = max(neighbor.promised, hello.hold / 1000)
             neighbor.hello_flags = None
         bodies = self._encode(neighbor, messages)
         while channel.about or channel.routes or channel.pages:

@@ -47,11 +47,11 @@ class NeighborTable:
 
     @property
     def patience(self) -> float:
-        """How long a neighbour may go on believing in us without hearing from us."""
+        """The longest that a neighbour may go on believing in us without hearing from us."""
         settings = self._context.settings
-        return settings.hello * settings.multiplier + MAX_GRACE
+        return settings.hello * settings.multiplier + 2 * MAX_GRACE  # ours and its own
 
-    def set_interfaces(self, interfaces: Iterable[Interface]) -> None:
+    def set_interfaces(self, interfaces: Iterable[Interface], carrier_lost: bool) -> None:
         before, self.interfaces = self.interfaces, {each.name: each for each in interfaces}
         for name in [name for name in before if name not in self.interfaces]:
             self.handshakes.close(name)
@@ -61,7 +61,7 @@ class NeighborTable:
             port, old = neighbor.port, neighbor.interface
             new = self.interfaces.get(old.name)
             if new is None or new.source_for(port.address) != old.source_for(port.address):
-                self.drop(neighbor, "link_down")
+                self.drop(neighbor, "link_down", it_knows=carrier_lost)
             elif new != old:
                 neighbor.interface, port.capacity = new, new.capacity
                 neighbor.channel.about = True
@@ -81,16 +81,17 @@ class NeighborTable:
         neighbor = self._by_address.get((name, address))
         if neighbor and header[:3] == (neighbor.port.router, neighbor.their_token, neighbor.token):
             self._sender.keys.verify(address, data, end)
-            if header.counter:
-                neighbor.accept(header.counter)
-                neighbor.heard_at = max(neighbor.heard_at, context.now - age)
-                neighbor.suspected = None
-            else:  # its challenge, so it has yet to hear from us in this session
-                self._answer(neighbor)
+            if not header.counter:  # a late challenge, or a recording of one
+                if self._strangers[name].take(context.now, STRANGER_RATE):
+                    self._answer(neighbor)
+                return None
+            neighbor.accept(header.counter)
+            neighbor.heard_at = max(neighbor.heard_at, context.now - age)
+            neighbor.suspected = None
             rate = context.settings.limits.message_rate
             if not neighbor.inbound.take(context.now, rate):
                 raise Rejected("rate_limit", f"more than limits.message_rate ({rate}) a second")
-            return (neighbor, header, decode_blocks(data, end)) if header.counter else None
+            return neighbor, header, decode_blocks(data, end)
         # Verified first, so that those without the key cannot use up the strangers' allowance.
         self._sender.keys.verify(address, data, end)
         if neighbor and not header.token and header.router == neighbor.port.router:
@@ -123,7 +124,7 @@ class NeighborTable:
             check_at = neighbor.expires_at
             if now >= check_at and not self._is_drowned(neighbor):
                 self._sender.send_now(neighbor, Goodbye(TIMED_OUT))
-                self.drop(neighbor, "timeout")
+                self.drop(neighbor, "timeout", it_knows=False)
                 continue
             if now >= check_at or now - neighbor.heard_at > SUSPICION * neighbor.interval:
                 if neighbor.suspected is None:
@@ -139,7 +140,7 @@ class NeighborTable:
         now, settings = self._context.now, self._context.settings
         port = Port(router, interface.name, address, interface.capacity)
         # Until its first hello arrives, allow for a round trip that we have yet to measure.
-        hold = self.patience
+        hold = settings.hello * settings.multiplier + MAX_GRACE
         neighbor = Neighbor(port, interface, *tokens, now, now, settings.hello, hold, Gauge(port))
         self.by_port[port] = self._by_address[interface.name, address] = neighbor
         self.check_at = min(self.check_at, neighbor.expires_at)
@@ -147,7 +148,7 @@ class NeighborTable:
         self._on_up(neighbor)
         return neighbor
 
-    def drop(self, neighbor: Neighbor, reason: str) -> None:
+    def drop(self, neighbor: Neighbor, reason: str, it_knows: bool = True) -> None:
         context, port = self._context, neighbor.port
         del self.by_port[port], self._by_address[port.interface, port.address]
         context.counters.neighbor_losses[reason] += 1
@@ -157,8 +158,8 @@ class NeighborTable:
             self._damping.flapped((port.interface, port.router), context.now)
         if interface := self.interfaces.get(port.interface):
             self.handshakes.open(interface)
-        # One that we time out may not know it, until it misses our hellos in turn.
-        self._on_down(port, context.now + self.patience * (reason == "timeout"))
+        # One that does not know may forward to us until it misses our hellos.
+        self._on_down(port, context.now + (0.0 if it_knows else neighbor.promised + MAX_GRACE))
 
     def _answer(self, neighbor: Neighbor) -> None:
         neighbor.hello_flags = neighbor.hello_flags or 0

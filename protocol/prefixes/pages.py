@@ -69,7 +69,11 @@ class Pages:
 
     def receive(self, page: Page, sender: object) -> None:
         known = self.get(page[:2])
-        if known is not None and page <= known:
+        limit = self._context.settings.limits.prefixes
+        if page.number > limit // PAGE_SIZE:
+            text = f"router {dotted(page.origin)} has more prefixes than limits.prefixes ({limit})"
+            self._context.refuse("prefix_limit", text)
+        elif known is not None and page <= known:
             if page < known:
                 self.to_flood[page[:2]] = None
         elif page.origin == self._id:
@@ -85,10 +89,9 @@ class Pages:
                 self.to_flood[page[:2]] = sender
 
     def set_reachable(self, origin: int, reachable: bool) -> None:
-        now = self._context.now
         if not reachable:
-            self._absent_since[origin] = now
-        elif now - self._absent_since.pop(origin, now) > KEEP / 2:
+            self._absent_since[origin] = self._context.now
+        elif self._absent_since.pop(origin, None) is not None:
             # Some routers on our side may have forgotten them already.
             self.to_flood.update({(origin, n): None for n in self.stored.get(origin, ())})
 

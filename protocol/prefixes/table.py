@@ -49,6 +49,8 @@ class PrefixTable:
         self._stale.update((prefix, None) for prefix in self.own if prefix in self.chosen)
         for prefix in [prefix for prefix in before if prefix not in self.own]:
             self._hold_if_covered(prefix)
+            if before[prefix] and prefix in self._origins:
+                self._held[prefix] = self._context.now + HOLD
             self._stale[prefix] = None
         self.pages.announce(self.own)
 
@@ -103,8 +105,11 @@ class PrefixTable:
         if prefix in self.own or not self._context.settings.imports.allows(prefix):
             return None
         shared = shared_id(prefix)
-        if shared in self._reachable and prefix in self._by_destination.get(shared, ()):
-            return shared
+        if prefix in self._by_destination.get(shared, ()):
+            if shared in self._reachable:
+                return shared
+            if prefix in self._held:
+                return NOWHERE  # we were one of its origins, and neighbours may still come here
         origins = [origin for origin in self._origins.get(prefix, ()) if origin in self._reachable]
         return min(origins, default=NOWHERE if prefix in self._held else None)
 

@@ -69,3 +69,13 @@ def test_a_seed_replays_a_run():
         return sim.flow, [router.context.counters for router in sim.routers.values()]
 
     assert run(1) == run(1) != run(2)
+
+
+def test_a_link_that_is_taken_out_of_use_with_its_carrier_on_makes_no_cycle():
+    sim = Tapped("ring:5")
+    sim.after_event = lambda _: pytest.fail("a cycle") if sim.find_cycle(sim.changed) else None
+    for interface in sim.hosts["r0"].interfaces():
+        with sim.acting("r0") as router:
+            router.set_interfaces([interface])
+        sim.run(3)
+    assert not sim.unreachable_pairs()

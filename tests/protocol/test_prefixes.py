@@ -168,3 +168,35 @@ def test_an_import_filter_takes_effect_on_reload_and_its_first_match_wins():
         router.configure(replace(router.context.settings, imports=Filter(rules)))
     assert prefix("10.9.1.0/24") in sim.hosts["r2"].prefixes
     assert prefix("10.9.2.0/24") not in sim.hosts["r2"].prefixes
+
+
+def test_prefixes_return_after_a_partition_during_which_a_router_restarted():
+    sim = Tapped("line:4", hello=1.0)
+    sim.link_down("r0", "r1")
+    sim.run(45)
+    sim.restart("r2")
+    sim.run(22)
+    sim.link_up("r0", "r1")
+    sim.run(3)
+    assert not sim.unreachable_pairs()
+
+
+def test_an_origin_that_withdraws_a_shared_prefix_does_not_bounce_its_packets():
+    sim = Tapped()
+    announce(sim, "r0", "0.0.0.0/0")
+    announce(sim, "r2", "0.0.0.0/0")
+    sim.run(2)
+    sim.after_event = lambda _: [ends(sim, name, "192.0.2.1") for name in sim.hosts]
+    announce(sim, "r0")
+    sim.run(0.2)
+    assert ends(sim, "r0", "192.0.2.1") == {"r2"}
+
+
+def test_refused_prefixes_come_when_the_limit_is_raised():
+    sim = Tapped(limits=Limits(prefixes=50))
+    announce(sim, "r0", *(f"10.1.{n}.0/24" for n in range(100)))
+    sim.run(1)
+    with sim.acting("r1") as router:
+        router.configure(replace(router.context.settings, limits=Limits()))
+    sim.run(2)
+    assert len(sim.hosts["r1"].prefixes) == 102
