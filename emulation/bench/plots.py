@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from emulation.bench.catalogue import EXPERIMENTS
 from emulation.bench.results import Points
 from emulation.bench.tables import Grid
+from emulation.bench.trial import Settings
 
 _COLUMNS = 3
 _CURVES = {  # experiment: series, x label, x scale, y label
@@ -82,6 +83,9 @@ def _panels(
         for daemon in grid.main_daemons():
             runs = grid.runs(experiment, network, daemon)
             if points := [point for run in runs for point in run.series.get(series, [])]:
+                if experiment == "highest":  # `load` may have run apart from it
+                    steady = [run.figures for run in grid.runs("load", network, daemon)]
+                    points += [(Settings.load, each["loss"]) for each in steady if "loss" in each]
                 panels[network][daemon] = points
     columns, rows = min(len(panels), _COLUMNS), -(-len(panels) // _COLUMNS)
     figure.set_size_inches(max(3.4 * columns, 6), 2.6 * rows + 0.8)
