@@ -68,7 +68,7 @@ class Timers:
         readings = self._meter.read() if self._neighbors.by_port else {}
         for port, neighbor in self._neighbors.by_port.items():
             if reading := readings.get(port.interface):
-                neighbor.gauge.read(now, reading, neighbor.interface.shaped)
+                neighbor.gauge.read(max(now, reading.taken_at), reading, neighbor.interface.shaped)
 
     def _greet(self) -> None:
         now = self._context.now

@@ -70,9 +70,10 @@ class Interfaces:
         return [each for each, link in links if link and link.up]
 
     def read(self) -> Mapping[str, Reading]:
+        readings, now = self.queues.read(), time.monotonic()
         return {
-            self.names[index]: Reading(*reading[:5], reading.delay)
-            for index, reading in self.queues.read().items()
+            self.names[index]: Reading(*reading[:5], reading.delay, now)
+            for index, reading in readings.items()
             if index in self.names
         }
 

@@ -21,12 +21,17 @@ from protocol.wire.codec import MAX_COST, Message
 Fraction = Annotated[float, msgspec.Meta(gt=0, le=1)]
 
 # Costs. The unit is one idle hop.
+FADE = 8  # below about 70% a link has no queue worth a detour, or a write to the kernel
 KNEE = 0.9  # utilisation from which the cost grows by a fixed factor for each per cent
 MAX_UTILISATION = 1.3  # more says nothing new, and would only take longer to forget
 DELAY_GRAIN = 0.25  # finer differences of delay are noise, and would break ties
 WARM_UP = 5  # rounds before a new link's delay is believed
 LEAST_TOLERANCE = 0.2
 TOLERANCE = 0.25  # of the part of a value that is not hops
+# A detour that is full itself gains nothing. Where TCP fills every path, it only takes capacity
+# from more links, so it must be far cheaper than a full shortest path to be chosen.
+FULL = 150.0
+DETOUR_PENALTY = 15.0
 TIE = 0.02  # paths this alike differ only in links that are all but idle
 
 # Steps
@@ -52,8 +57,8 @@ def congestion_cost(utilisation: float) -> float:
     below a long detour of nearly full ones, and go on losing packets.
     """
     u = min(utilisation, KNEE)
-    slope = 4 / KNEE + 2 / (1 - KNEE)
-    return u**4 / (1 - u) ** 2 * math.exp(slope * (utilisation - u))
+    slope = FADE / KNEE + 2 / (1 - KNEE)
+    return u**FADE / (1 - u) ** 2 * math.exp(slope * (utilisation - u))
 
 
 def _tolerance(value: float, hops: int) -> float:
@@ -135,8 +140,12 @@ class Adaptive(Learner):
                 continue  # in the middle of a reroute
             value = sum(share * q[port] for port, share in installed.items())
             repeat = has_newcomer or (self._rounds + index) % REFRESH_ROUNDS == 0
-            hops = min(self.node.distances(destination).values())
+            distances = self.node.distances(destination)
+            hops = min(distances.values())
             self._tell(destination, state, min(value, MAX_COST), hops, repeat)
+            for port, cost in q.items():
+                if cost > FULL and distances[port] > hops:
+                    q[port] += DETOUR_PENALTY * (cost - FULL)
             if len(q) > 1 and self._shift(state, q, installed, hops):
                 self.node.reconsider(destination)
 

@@ -32,6 +32,9 @@ class Reading(NamedTuple):
     backlog_bytes: float
     backlog_packets: int
     held: float = 0.0  # seconds of emulated delay, during which packets count as backlog
+    # On the router's clock, if later than its `now`. The kernel can keep a reader waiting for tens
+    # of milliseconds, which would distort a rate by more than a learner's steps do.
+    taken_at: float = 0.0
 
 
 class Meter(Protocol):
