@@ -21,13 +21,13 @@ from protocol.wire.codec import MAX_COST, Message
 Fraction = Annotated[float, msgspec.Meta(gt=0, le=1)]
 
 # Costs. The unit is one idle hop.
-FADE = 8  # below about 70% a link has no queue worth a detour, or a write to the kernel
+FADE = 4  # the power of u that keeps a lightly loaded link as cheap as an idle one
 KNEE = 0.9  # utilisation from which the cost grows by a fixed factor for each per cent
 MAX_UTILISATION = 1.3  # more says nothing new, and would only take longer to forget
 DELAY_GRAIN = 0.25  # finer differences of delay are noise, and would break ties
 WARM_UP = 5  # rounds before a new link's delay is believed
-LEAST_TOLERANCE = 0.2
-TOLERANCE = 0.25  # of the part of a value that is not hops
+LEAST_TOLERANCE = 0.3
+TOLERANCE = 0.4  # of the part of a value that is not hops
 # A detour that is full itself gains nothing. Where TCP fills every path, it only takes capacity
 # from more links, so it must be far cheaper than a full shortest path to be chosen.
 FULL = 150.0
@@ -35,9 +35,11 @@ DETOUR_PENALTY = 15.0
 TIE = 0.02  # paths this alike differ only in links that are all but idle
 
 # Steps
-GROWTH = 1.1  # for each round in the same direction
+GROWTH = 1.05  # for each round in the same direction
+STREAK = 8  # rounds in one direction, which is longer than an oscillation lasts
+HASTE = 1.25  # for each round after that
 CUT = 0.5  # when the direction turns
-MIN_STEP = 0.01
+MIN_STEP = 0.005
 MAX_EXCESS = 3.0  # as the logarithm of a ratio of costs
 PUSH = 0.05  # added to a share when sizing its move, so that it can reach zero
 SEED = 0.02  # the share with which a new next hop starts
@@ -46,7 +48,7 @@ LEVELLING = 0.2  # of the way to an even split, in each round
 
 # Thrift
 NEWS = 0.5  # of the tolerance: the change of a value that is worth a message
-WORTH_A_WRITE = 0.02  # change of a share
+WORTH_A_WRITE = 0.03  # change of a share
 REFRESH_ROUNDS = 25  # a value is repeated this often, in case its message was lost
 
 
@@ -95,6 +97,7 @@ class _Destination:
     shortest: dict[Port, float] = field(default_factory=dict)
     candidate: Port | None = None  # wished for, and not yet admitted by the loop guard
     gainer: Port | None = None  # where the last round moved traffic to
+    streak: int = 0  # rounds for which it has been the same
     told: float | None = None  # None while neighbours can assume the hop count
 
 
@@ -250,9 +253,9 @@ class Adaptive(Learner):
 
     def _adapt_step(self, state: _Destination, gainer: Port) -> None:
         turned = state.gainer is not None and gainer is not state.gainer
-        state.step = min(
-            max(state.step * (CUT if turned else GROWTH), MIN_STEP), self.params.max_step
-        )
+        state.streak = 0 if turned else state.streak + 1
+        factor = CUT if turned else GROWTH if state.streak < STREAK else HASTE
+        state.step = min(max(state.step * factor, MIN_STEP), self.params.max_step)
         state.gainer = gainer
 
 
