@@ -125,6 +125,8 @@ class Adaptive(Learner):
                 state.shares = _normalised(shortest)
                 state.wish = dict(state.shares)
             state.shortest, state.step = shortest, self.params.step
+        if not state.values.keys() <= distances.keys():  # one that lost its route starts afresh
+            state.values = {port: v for port, v in state.values.items() if port in distances}
         return state.wish
 
     def on_message(self, port: Port, message: Message) -> None:
@@ -154,8 +156,6 @@ class Adaptive(Learner):
 
     def on_port_down(self, port: Port) -> None:
         self._links.pop(port, None)
-        for state in self._destinations.values():
-            state.values.pop(port, None)
 
     def on_destination_lost(self, destination: int) -> None:
         self._destinations.pop(destination, None)
