@@ -20,6 +20,8 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 # Labs need root where user namespaces are restricted, as on Ubuntu 24.04.
 AS_ROOT = $(shell [ $$(id -u) = 0 ] || unshare -Urnmpf --mount-proc true 2>/dev/null \
 	|| echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
+# Where Python may not write bytecode itself, every daemon of a lab would compile it anew.
+COMPILE = $(BIN)/python -m compileall -q protocol routerd emulation
 
 .PHONY: demo test install lint pytest lab-packages test-packages
 
@@ -50,10 +52,12 @@ test-packages:
 
 $(VENV)/.lab: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[lab]'
+	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[lab,dev]'
+	@$(COMPILE)
 	@touch $@ $(VENV)/.lab
 
 $(BIN)/pip:

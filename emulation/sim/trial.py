@@ -35,8 +35,8 @@ def chaos_trial(
     """Faults under heavy traffic, with control packets lost, repeated and reordered."""
     rng = Random(seed)
     topology = topology or random_topology(rng)
-    noise = {"loss": rng.choice((0, 0.02, 0.1)), "jitter": rng.choice((0, 0.005, 0.04))}
-    sim = Simulation(topology, algorithm, seed=seed, repeats=0.05, **noise | options)
+    loss, jitter = rng.choice((0, 0.02, 0.1)), rng.choice((0, 0.005, 0.04))
+    sim = Simulation(topology, algorithm, None, seed, loss, jitter, repeats=0.05, **options)
 
     def check_for_cycles(_: str) -> None:
         if sim.changed and (cycle := sim.find_cycle(sim.changed)):
