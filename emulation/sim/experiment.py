@@ -1,5 +1,6 @@
 """A simulated network under steady load, second by second."""
 
+import gc
 import resource
 import time
 from collections.abc import Callable, Sequence
@@ -37,6 +38,7 @@ def experiment(
     seed: int,
     show: Callable[[str], None],
 ) -> dict[str, Any]:
+    gc.set_threshold(200_000)  # a thousand routers hold millions of objects, and few cycles
     memory = _peak_memory()
     sim = Simulation(topology, algorithm, seed=seed, hello=float(hello))
     if cut:

@@ -193,7 +193,7 @@ class NeighborTable:
             return None
         for other in list(self.by_port.values()):
             if other is old or (other.port.interface, other.port.router) == (name, header.router):
-                self.drop(other, "restarted")
+                self.drop(other, "restarted", it_knows=False)  # its kernel keeps the old routes
         neighbor = self.add(interface, address, header.router, (token, header.token))
         neighbor.highest = header.counter
         return neighbor

@@ -16,6 +16,11 @@ def test_no_cycle_after_any_event_and_all_reachable_once_quiet(algorithm, seed):
     chaos_trial(seed, algorithm=algorithm, duration=3.0)
 
 
+@pytest.mark.parametrize("seed", [0, 40, 51, 150, 375])
+def test_routes_that_a_dead_or_restarting_router_left_make_no_cycle(seed):
+    chaos_trial(seed)
+
+
 def test_without_the_guard_the_same_trial_finds_a_cycle_and_names_its_seed():
     with pytest.raises(TrialFailed, match="seed 3: a cycle"):
         chaos_trial(3, load("grid:3x3"), ODD + "Fickle", loop_guard=False)
