@@ -73,7 +73,9 @@ def test_a_capture_of_the_lab_has_each_packet_once_and_no_data(lab):
         frames = list(listening.frames(duration=1))
     assert {frame.sender for frame in frames} == set(lab.routers)
     assert all(frame.packet["UDP"].dport == codec.PORT for frame in frames)
-    assert len({bytes(frame.packet) for frame in frames}) == len(frames)
+    # Discovery repeats the same bytes every second, but a session counts its datagrams.
+    counted = [bytes(frame.packet) for frame in frames if frame.packet["UDP"].payload.counter]
+    assert len(set(counted)) == len(counted) > 0
 
 
 def test_a_capture_outlives_a_cut_and_sees_the_prefixes_come_back(lab):
