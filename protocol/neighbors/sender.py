@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 from protocol.context import Context
 from protocol.effects import Datagram
-from protocol.neighbors.channel import Flight, PageKey
+from protocol.neighbors.channel import Flight
 from protocol.neighbors.interface import Interface
 from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
 from protocol.node import Port
+from protocol.prefixes.pages import PageKey
 from protocol.wire.auth import TRAILER_SIZE, Keys
 from protocol.wire.codec import BLOCK, HEADER, KIND_OF, Header, Message, encode, encode_blocks
 from protocol.wire.messages import CALM, INFINITY, About, Hello, Page, Route

@@ -5,11 +5,11 @@ import socket
 import struct
 from collections.abc import Callable
 
+from protocol.wire.codec import PORT
 from routerd.errors import DaemonError
 from routerd.kernel.netlink import attach_filter
 
 SAMPLES_PER_SECOND = 100
-CONTROL_PORT = 6779
 
 _PERIOD = 0.05  # between reads while there is traffic
 _BURST = 20  # samples that a quiet spell saves up
@@ -134,7 +134,7 @@ def _program(ratio: float) -> list[tuple[int, int, int, int]]:
         ("", equal, socket.IPPROTO_UDP, "", "take"),
         ("", header_length, ip, "", ""),
         ("", indexed_half, ip + 2, "", ""),
-        ("", equal, CONTROL_PORT, "skip", "take"),
+        ("", equal, PORT, "skip", "take"),
         ("ipv6", half, ip + 24, "", ""),
         ("", above, 0xFEFF, "skip", ""),  # multicast
         ("", mask, 0xFFC0, "", ""),
@@ -142,7 +142,7 @@ def _program(ratio: float) -> list[tuple[int, int, int, int]]:
         ("", byte, ip + 6, "", ""),
         ("", equal, socket.IPPROTO_UDP, "", "take"),
         ("", half, ip + 42, "", ""),
-        ("", equal, CONTROL_PORT, "skip", "take"),
+        ("", equal, PORT, "skip", "take"),
         ("take", give, _SNAP, "", ""),
         ("skip", give, 0, "", ""),
     ]
