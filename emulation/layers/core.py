@@ -56,7 +56,7 @@ class Route(Message):
         ShortField("rank", 0),
         IntField("serial", 0),
         IntField("grant", 0),
-        FlagsField("flags", 0, 8, ["asks", "uses-you", "urgent"]),
+        FlagsField("flags", 0, 8, ["asks", "uses-you", "urgent", "splits"]),
     ]
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from protocol.effects import NextHops
 from protocol.learners.shortest_path import nearest
 from protocol.node import Port
-from protocol.wire.messages import INFINITY, URGENT, USES_YOU, Route
+from protocol.wire.messages import INFINITY, SPLITS, URGENT, USES_YOU, Route
 
 # Ranks of successive routers lie this far apart where they can, so that one can rise a little
 # without pushing up all that are behind it.
@@ -39,6 +39,7 @@ class Guard:
     frozen_until: float = 0.0  # a neighbour that we timed out may forward to us until then
     attempt: int = 0  # a rank that we are rising to only because the learner wants a detour
     rescue: int = 0  # a rank that we are rising to for want of any hop; INFINITY once that failed
+    hurried: int = 0  # the latest serial that we have asked for urgently
     retry_at: float = 0.0
     failed_attempts: int = 0
     installed: NextHops | None = None
@@ -50,6 +51,10 @@ class Guard:
         return self.rank in (INFINITY, self.rescue) or any(
             self.heard[port].flags & URGENT and not self.is_below(port) for port in self.hops
         )
+
+    def is_stranded(self, port: Port) -> bool:
+        """Whether that neighbour may have no route."""
+        return port not in self.distances or bool(self.heard[port].flags & URGENT)
 
     def is_below(self, port: Port) -> bool:
         route = self.heard.get(port)
@@ -103,7 +108,7 @@ class Guard:
         is tried once: if that way led through us, the neighbour rises too, and we give up.
         """
         if not self.rescue and not self.hops:
-            ranks = [route.rank for route in self.heard.values() if not route.flags & USES_YOU]
+            ranks = [route.rank for route in self.heard.values() if _has_own_way(route)]
             if min(ranks, default=INFINITY) < min(self.floor + 2 * GAP, INFINITY - 1):
                 self.rescue = min(ranks) + 1
         elif self.rescue and (self.rescue <= self.floor or not self.distances):
@@ -137,3 +142,7 @@ class Guard:
             return None
         spare = [p for p in self.distances if p.interface not in interfaces and self.is_below(p)]
         return min(spare, key=self.distances.__getitem__, default=None)
+
+
+def _has_own_way(route: Route) -> bool:
+    return not route.flags & USES_YOU or bool(route.flags & SPLITS)

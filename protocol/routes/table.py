@@ -10,7 +10,7 @@ from protocol.learners.shortest_path import nearest
 from protocol.neighbors.neighbor import Neighbor
 from protocol.node import Port
 from protocol.routes.guard import Guard
-from protocol.wire.messages import ASKS, INFINITY, URGENT, USES_YOU, Route
+from protocol.wire.messages import ASKS, INFINITY, SPLITS, URGENT, USES_YOU, Route
 
 HOLD = 1.0  # seconds for which a lost destination discards, lest it loop through a wider route
 FIRST_RETRY = 0.2  # seconds before trying again for a detour; doubles with each failure
@@ -68,6 +68,8 @@ class RouteTable:
         if guard is not None:
             guard.hear(neighbor.port, route)
             self.stale[destination] = None
+            if route.flags & URGENT and guard.granted.get(neighbor.port) == route.serial:
+                neighbor.channel.mark_route(destination, True)  # the grant may wait in a batch
         elif route.flags & ASKS:
             neighbor.channel.grant_unknown(destination, route.serial)
 
@@ -85,6 +87,7 @@ class RouteTable:
             return None
         flags = ASKS * (port in guard.waiting) | USES_YOU * (port in guard.hops)
         flags |= URGENT * (port in guard.waiting and guard.is_urgent)
+        flags |= SPLITS * (port in guard.hops and len(guard.hops) > 1)
         grant = guard.granted.get(port, 0)
         return Route(destination, guard.distance, guard.rank, guard.serial, grant, flags)
 
@@ -178,12 +181,16 @@ class RouteTable:
         """Mark what changed since these old values. Only what ends an outage skips the batch."""
         destination = guard.destination
         if rank != guard.rank or distance != guard.distance:
-            urgent = rank != guard.rank and (rank == INFINITY or guard.is_urgent)
-            for neighbor in self._neighbors.values():
-                neighbor.channel.mark_route(destination, urgent)
+            is_back = rank == INFINITY != guard.rank
+            for port, neighbor in self._neighbors.items():
+                neighbor.channel.mark_route(destination, is_back and guard.is_stranded(port))
         elif used.keys() != guard.hops.keys():
-            for port in used.keys() ^ guard.hops.keys():
+            for port in used.keys() | guard.hops.keys():
                 self._neighbors[port].channel.mark_route(destination, False)
+        if guard.waiting and guard.hurried != guard.serial and guard.is_urgent:
+            guard.hurried = guard.serial
+            for port in guard.waiting:
+                self._neighbors[port].channel.mark_route(destination, True)
         for port in guard.grant():
             route = guard.heard[port]
             if route.flags & ASKS:

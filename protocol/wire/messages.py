@@ -18,6 +18,7 @@ CALM = 4  # nothing in this datagram is urgent: the receiver may leave it unread
 ASKS = 1  # the rank is being raised, and the sender waits for the receiver's grant
 USES_YOU = 2  # the sender forwards to the receiver
 URGENT = 4  # packets are being lost until the grant comes
+SPLITS = 8  # the sender has several next hops
 
 # Goodbye reasons
 STOPPING = 0

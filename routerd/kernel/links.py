@@ -11,6 +11,7 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from routerd.kernel import netlink
 from routerd.kernel.messages import ifaddrmsg, ifinfmsg, parse
 
+_LINK = struct.Struct("=4xiI")  # index, flags
 _UP, _LOOPBACK, _CARRIER = 0x1, 0x8, 0x10000
 _UNUSABLE = 0x40 | 0x08  # tentative, or found to be a duplicate
 _GLOBAL_SCOPE = 0
@@ -80,15 +81,21 @@ class LinkTable:
         return changed
 
     def _feed_link(self, kind: int, body: bytes) -> None:
+        index, flags = _LINK.unpack_from(body)
+        name, before, mtu = self._devices.get(index, ("", 0, 0))
+        if kind == netlink.NEW_LINK and _is_up(before) and not _is_up(flags):
+            # Parsing would add a millisecond to the outage, and the next message says it all again.
+            self._devices[index] = name, flags, mtu
+            self._touched.add(index)
+            return
         message = parse(ifinfmsg, body)
-        index = message["index"]
         self._touched.add(index)
         if kind == netlink.DEL_LINK:
             self._devices.pop(index, None)
             self._addresses.pop(index, None)
         elif mtu := message.get_attr("IFLA_MTU"):  # wireless events carry none
             name = os.fsdecode(message.get_attr("IFLA_IFNAME")).rstrip("\0")
-            self._devices[index] = (name, message["flags"], mtu)
+            self._devices[index] = name, flags, mtu
 
     def _feed_address(self, kind: int, body: bytes) -> None:
         message = parse(ifaddrmsg, body)
@@ -104,7 +111,7 @@ class LinkTable:
 
     def _describe(self, index: int) -> Link:
         name, flags, mtu = self._devices[index]
-        up = flags & (_UP | _CARRIER) == _UP | _CARRIER
+        up = _is_up(flags)
         addresses = self._addresses.get(index, {})
         link_locals = [a.ip for a in addresses if a.version == 6 and a.ip.is_link_local]
         return Link(
@@ -118,6 +125,10 @@ class LinkTable:
             link_local=str(link_locals[0]) if link_locals else None,
             addresses=tuple(a for a, scope in addresses.items() if scope == _GLOBAL_SCOPE),
         )
+
+
+def _is_up(flags: int) -> bool:
+    return flags & (_UP | _CARRIER) == _UP | _CARRIER
 
 
 def _has_ipv6(name: str) -> bool:
