@@ -136,7 +136,7 @@ class Router:
         if now >= self._timers.deadline or now >= self.neighbors.check_at:
             self._run_timers()
         if now >= self.neighbors.handshakes.deadline:
-            self.neighbors.handshakes.on_timer()
+            self.neighbors.handshakes.on_timer({port.interface for port in self._by_port})
         if now >= self.circuits.deadline:
             self.circuits.on_timer()
         self.prefixes.share_contested()

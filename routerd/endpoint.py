@@ -8,13 +8,11 @@ steers datagrams that their sender marked as calm to the one that the event loop
 """
 
 import contextlib
-import errno
 import os
 import socket
 import struct
 import time
 from collections import deque
-from typing import NamedTuple
 
 from protocol.effects import Datagram
 from protocol.wire.codec import BLOCK, GROUP_V4, GROUP_V6, HEADER, KIND_OF, PORT
@@ -41,13 +39,8 @@ _STEERING = [  # gives the position of a socket, in the order of binding
 ]
 
 Ancillary = list[tuple[int, int, bytes]]
-
-
-class Arrival(NamedTuple):
-    address: str
-    data: bytes
-    on_link: bool
-    age: float  # seconds for which it waited in the socket
+# Interface, sender, payload, whether it is on the link, and seconds for which it lay unread.
+Arrival = tuple[str, str, bytes, bool, float]
 
 
 class Endpoint:
@@ -83,23 +76,18 @@ class Endpoint:
         flags = socket.MSG_CONFIRM if datagram.confirmed else 0
         self.socket.sendmsg([datagram.data], self._ancillary[key], flags, (datagram.address, PORT))
 
-    def read(self, sock: socket.socket) -> list[Arrival]:
-        arrivals = []
-        for turn in range(READS_PER_TURN):
-            try:
-                data, ancillary, _, sender = sock.recvmsg(2048, _ANCILLARY_SIZE)
-            except OSError as error:
-                if turn == 0 or error.errno != errno.EAGAIN:
-                    self.drain_errors()
-                break
-            (_, _, stamp), (_, _, hop_limit) = ancillary
-            seconds, nanoseconds = _TIMESPEC.unpack(stamp)
-            address = sender[0].partition("%")[0]
-            on_link = hop_limit == _ON_LINK and (not self.ipv6 or address.startswith("fe80:"))
-            arrivals.append(
-                Arrival(address, data, on_link, time.time() - seconds - nanoseconds / 1e9)
-            )
-        return arrivals
+    def read(self, sock: socket.socket) -> Arrival | None:
+        """One datagram from a socket that is ready. Asking again in vain costs more than a poll."""
+        try:
+            data, ancillary, _, sender = sock.recvmsg(2048, _ANCILLARY_SIZE)
+        except OSError:
+            self.drain_errors()
+            return None
+        (_, _, stamp), (_, _, hop_limit) = ancillary
+        seconds, nanoseconds = _TIMESPEC.unpack(stamp)
+        address = sender[0].partition("%")[0]
+        on_link = hop_limit == _ON_LINK and (not self.ipv6 or address.startswith("fe80:"))
+        return self.name, address, data, on_link, time.time() - seconds - nanoseconds / 1e9
 
     def drain_errors(self) -> None:
         """ICMP errors come to either socket, and make it look readable until they are taken."""

@@ -186,9 +186,9 @@ class Engine:
             self.survey()
         self.circuits.reconcile()
 
-    def _on_arrivals(self, interface: str, arrivals: list[Arrival]) -> None:
+    def _on_arrivals(self, arrivals: list[Arrival]) -> None:
         self.router.advance(time.monotonic())
-        for address, data, on_link, age in arrivals:
+        for interface, address, data, on_link, age in arrivals:
             if on_link:
                 # The age comes from the wall clock, which may have been stepped.
                 self.router.receive(interface, address, data, age if 0 < age < MAX_AGE else 0.0)

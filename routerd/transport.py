@@ -13,22 +13,24 @@ from routerd.endpoint import READS_PER_TURN, Arrival, Endpoint
 RETRY_INTERVAL = 0.002
 RETRY_FOR = 0.04  # seconds for which a datagram is offered again to a full queue
 MAX_RETRYING = 16
+_READY_AT_ONCE = 32  # sockets; by default each poll would allocate room for a thousand
 
 
 class Transport:
-    """`on_arrivals` gets an interface and what came in; `on_drop` a reason and a line to log."""
+    """`on_drop` gets a reason and a line to log."""
 
     def __init__(
         self,
-        on_arrivals: Callable[[str, list[Arrival]], None],
+        on_arrivals: Callable[[list[Arrival]], None],
         on_drop: Callable[[str, str], None],
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._on_arrivals = on_arrivals
         self._on_drop = on_drop
         self._endpoints: dict[tuple[str, bool], Endpoint] = {}
-        self._calm = select.epoll()
-        self._by_calm: dict[int, Endpoint] = {}
+        self._calm, self._urgent = select.epoll(), select.epoll()
+        self._sockets: dict[int, tuple[Endpoint, socket.socket]] = {}  # by descriptor
+        self._loop.add_reader(self._urgent.fileno(), self._read_urgent)
         self._is_backlogged = False
         self.warnings: list[str] = []
 
@@ -39,20 +41,18 @@ class Transport:
             self._loop.add_reader(self._calm.fileno(), self.read_calm)
 
     def read_calm(self) -> None:
-        for descriptor, _ in self._calm.poll(0):
-            endpoint = self._by_calm[descriptor]
-            if self._read(endpoint, endpoint.calm) and not self._is_backlogged:
-                self._is_backlogged = True
-                self._loop.call_soon(self._read_backlog)
+        if self._read(self._calm) and not self._is_backlogged:
+            self._is_backlogged = True
+            self._loop.call_soon(self._read_backlog)
 
     def listen(self, wanted: Mapping[tuple[str, bool], int]) -> None:
         """Keys are an interface's name and whether IPv6 is meant; values are its index."""
         self.warnings = []
         for key, endpoint in list(self._endpoints.items()):
             if wanted.get(key) != endpoint.index:
-                self._loop.remove_reader(endpoint.socket.fileno())
-                self._calm.unregister(endpoint.calm)
-                del self._by_calm[endpoint.calm.fileno()]
+                for poller, sock in self._watched(endpoint):
+                    poller.unregister(sock)
+                    del self._sockets[sock.fileno()]
                 self._endpoints.pop(key).close()
         for (name, ipv6), index in wanted.items():
             if (name, ipv6) in self._endpoints:
@@ -63,9 +63,9 @@ class Transport:
                 place = f"{name}, IPv{6 if ipv6 else 4} UDP port {PORT}"
                 self.warnings.append(f"cannot listen on {place}: {error.strerror}")
             else:
-                self._loop.add_reader(endpoint.socket.fileno(), self._read_urgent, endpoint)
-                self._calm.register(endpoint.calm, select.EPOLLIN)
-                self._by_calm[endpoint.calm.fileno()] = endpoint
+                for poller, sock in self._watched(endpoint):
+                    poller.register(sock, select.EPOLLIN)
+                    self._sockets[sock.fileno()] = endpoint, sock
 
     def send(self, datagram: Datagram) -> None:
         endpoint = self._endpoints.get((datagram.interface, ":" in datagram.address))
@@ -83,7 +83,12 @@ class Transport:
     def close(self) -> None:
         self.listen({})
         self.wake_for_calm(False)
+        self._loop.remove_reader(self._urgent.fileno())
         self._calm.close()
+        self._urgent.close()
+
+    def _watched(self, endpoint: Endpoint) -> list[tuple[select.epoll, socket.socket]]:
+        return [(self._urgent, endpoint.socket), (self._calm, endpoint.calm)]
 
     def _offer(self, endpoint: Endpoint, datagram: Datagram) -> bool:
         """False if the link's queue is full just now."""
@@ -117,13 +122,20 @@ class Transport:
         if not self._calm.closed:
             self.read_calm()
 
-    def _read_urgent(self, endpoint: Endpoint) -> None:
+    def _read_urgent(self) -> None:
         self.read_calm()  # they were sent earlier
-        self._read(endpoint, endpoint.socket)
+        self._read(self._urgent)
 
-    def _read(self, endpoint: Endpoint, sock: socket.socket) -> bool:
-        """Whether more may be waiting."""
-        arrivals = endpoint.read(sock)
+    def _read(self, poller: select.epoll) -> bool:
+        """The ready sockets take turns. Returns whether more may be waiting."""
+        arrivals = []
+        for _ in range(READS_PER_TURN):
+            if not (ready := poller.poll(0, _READY_AT_ONCE)):
+                break
+            for descriptor, _ in ready:
+                endpoint, sock = self._sockets[descriptor]
+                if arrival := endpoint.read(sock):
+                    arrivals.append(arrival)
         if arrivals:
-            self._on_arrivals(endpoint.name, arrivals)
-        return len(arrivals) == READS_PER_TURN
+            self._on_arrivals(arrivals)
+        return bool(ready)

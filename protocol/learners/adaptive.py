@@ -49,6 +49,8 @@ LEVELLING = 0.2  # of the way to an even split, in each round
 # Thrift
 NEWS = 0.5  # of the tolerance: the change of a value that is worth a message
 WORTH_A_WRITE = 0.03  # change of a share
+STIR = 0.25  # of the tolerance: the change of a link's cost that ends every destination's rest
+EVEN = 0.005  # a share this close to an even split is left alone
 REFRESH_ROUNDS = 25  # a value is repeated this often, in case its message was lost
 
 
@@ -86,6 +88,7 @@ class _Link:
     age: int = 0
     base: float = 1.0
     cost: float = 1.0
+    noticed: float = 0.0  # the cost when it last stirred the destinations
 
 
 @dataclass(slots=True)
@@ -95,10 +98,10 @@ class _Destination:
     shares: dict[Port, float] = field(default_factory=dict)
     wish: dict[Port, float] = field(default_factory=dict)  # the shares as last handed over
     shortest: dict[Port, float] = field(default_factory=dict)
-    candidate: Port | None = None  # wished for, and not yet admitted by the loop guard
     gainer: Port | None = None  # where the last round moved traffic to
     streak: int = 0  # rounds for which it has been the same
     told: float | None = None  # None while neighbours can assume the hop count
+    resting: bool = False  # another round would change nothing, so it is skipped until news comes
 
 
 class Adaptive(Learner):
@@ -117,7 +120,7 @@ class Adaptive(Learner):
 
     def weights(self, destination: int) -> Mapping[Port, float]:
         state, distances = self._state(destination), self.node.distances(destination)
-        shortest = nearest(distances)
+        shortest, state.resting = nearest(distances), False
         if shortest != state.shortest:
             # The topology changed. Unless we are detouring, the new shortest paths are a better
             # start than small steps from the old ones.
@@ -131,28 +134,18 @@ class Adaptive(Learner):
 
     def on_message(self, port: Port, message: Message) -> None:
         if isinstance(message, Estimate) and self.node.distances(message.destination):
-            self._state(message.destination).values[port] = message.value
+            state = self._state(message.destination)
+            state.values[port], state.resting = message.value, False
 
     def on_tick(self) -> None:
         has_newcomer = any(port not in self._links for port in self.node.ports)
-        for port in self.node.ports:
-            self._price(port)
+        stirred = sum(map(self._price, self.node.ports))
         self._rounds += 1
-        for index, destination in enumerate(self.node.destinations):
-            state, installed = self._state(destination), self.node.installed(destination)
-            q = self._q(destination, state)
-            if not q.keys() >= installed.keys():
-                continue  # in the middle of a reroute
-            value = sum(share * q[port] for port, share in installed.items())
-            repeat = has_newcomer or (self._rounds + index) % REFRESH_ROUNDS == 0
-            distances = self.node.distances(destination)
-            hops = min(distances.values())
-            self._tell(destination, state, min(value, MAX_COST), hops, repeat)
-            for port, cost in q.items():
-                if cost > FULL and distances[port] > hops:
-                    q[port] += DETOUR_PENALTY * (cost - FULL)
-            if len(q) > 1 and self._shift(state, q, installed, hops):
-                self.node.reconsider(destination)
+        for turn, destination in enumerate(self.node.destinations, self._rounds):
+            state = self._destinations.get(destination) or self._state(destination)
+            repeat = has_newcomer or turn % REFRESH_ROUNDS == 0
+            if stirred or repeat or not state.resting:
+                self._visit(destination, state, repeat)
 
     def on_port_down(self, port: Port) -> None:
         self._links.pop(port, None)
@@ -164,7 +157,7 @@ class Adaptive(Learner):
         state = self._state(destination)
         return {
             port: {"q": q, "share": state.wish.get(port, 0.0)}
-            for port, q in self._q(destination, state).items()
+            for port, q in self._q(state, self.node.distances(destination)).items()
         }
 
     def restore(self, destination: int, table: Mapping[Port, Mapping[str, float]]) -> None:
@@ -182,8 +175,9 @@ class Adaptive(Learner):
             state = self._destinations[destination] = _Destination(self.params.step)
         return state
 
-    def _price(self, port: Port) -> None:
-        link = self._links.setdefault(port, _Link())
+    def _price(self, port: Port) -> bool:
+        """Returns whether the cost has changed enough to matter."""
+        link = self._links.get(port) or self._links.setdefault(port, _Link())
         reading = min(port.utilisation, MAX_UTILISATION)
         link.utilisation += self.params.smoothing * (reading - link.utilisation)
         link.age += 1
@@ -191,14 +185,39 @@ class Adaptive(Learner):
         if link.age > WARM_UP and not link.base <= base < link.base + 1.5 * DELAY_GRAIN:
             link.base = base - base % DELAY_GRAIN
         link.cost = link.base + congestion_cost(link.utilisation)
+        if abs(link.cost - link.noticed) < STIR * _tolerance(link.cost, 1):
+            return False
+        link.noticed = link.cost
+        return True
 
-    def _q(self, destination: int, state: _Destination) -> dict[Port, float]:
+    def _q(self, state: _Destination, distances: Mapping[Port, int]) -> dict[Port, float]:
         links, values = self._links, state.values
         return {
             port: (links[port].cost if port in links else 1.0)
             + (values.get(port, hops - 1) if hops > 1 else 0.0)
-            for port, hops in self.node.distances(destination).items()
+            for port, hops in distances.items()
         }
+
+    def _visit(self, destination: int, state: _Destination, repeat: bool) -> None:
+        """One round for one destination."""
+        installed, distances = self.node.installed(destination), self.node.distances(destination)
+        q = self._q(state, distances)
+        if not q.keys() >= installed.keys():
+            return  # in the middle of a reroute
+        value = 0.0
+        for port, share in installed.items():
+            value += share * q[port]
+        hops = min(distances.values())
+        self._tell(destination, state, min(value, MAX_COST), hops, repeat)
+        for port, cost in q.items():
+            if cost > FULL and distances[port] > hops:
+                q[port] += DETOUR_PENALTY * (cost - FULL)
+        if state.shares.keys() != installed.keys():
+            state.shares = dict(installed)
+        wish = self._shift(state, q, hops)
+        if _differ(wish, state.wish):
+            state.wish = dict(wish)
+            self.node.reconsider(destination)
 
     def _tell(
         self, destination: int, state: _Destination, value: float, hops: int, repeat: bool
@@ -212,19 +231,15 @@ class Adaptive(Learner):
                 self.node.send(port, estimate)
 
     def _shift(
-        self,
-        state: _Destination,
-        q: Mapping[Port, float],
-        installed: Mapping[Port, float],
-        hops: int,
-    ) -> bool:
-        """One round for one destination. Returns whether the wish changed."""
+        self, state: _Destination, q: Mapping[Port, float], hops: int
+    ) -> Mapping[Port, float]:
+        """Move the shares a step. Returns the wish."""
         shares = state.shares
-        if shares.keys() != installed.keys():
-            shares = state.shares = dict(installed)
-        best = min(shares, key=q.__getitem__)
+        best, cheapest = min(shares, key=q.__getitem__), min(q, key=q.__getitem__)
         tolerance, moved = _tolerance(q[best], hops), 0.0
-        for port in [port for port in shares if q[port] > q[best] + tolerance]:
+        for port in list(shares):
+            if q[port] <= q[best] + tolerance:
+                continue
             if not moved:
                 self._adapt_step(state, best)
             excess = min(math.log(q[port] / q[best]), MAX_EXCESS)
@@ -235,21 +250,15 @@ class Adaptive(Learner):
                 shares[port] -= move
             moved += move
         shares[best] += moved
-
-        wish = dict(shares)
-        cheapest = min(q, key=q.__getitem__)
+        state.resting = not moved
         if q[cheapest] + tolerance < q[best]:
-            wish[cheapest] = SEED
-        elif not moved and shares.keys() <= state.shortest.keys():
-            tied = [port for port in q if port in state.shortest and q[port] < q[cheapest] + TIE]
-            wish = _level(shares, tied)
-        if wish.keys() == state.wish.keys() and all(
-            math.isclose(share, state.wish[port], abs_tol=WORTH_A_WRITE)
-            for port, share in wish.items()
-        ):
-            return False
-        state.wish = wish
-        return True
+            return shares | {cheapest: SEED}
+        if not moved and len(state.shortest) > 1:
+            tied = [port for port in state.shortest if q.get(port, math.inf) < q[cheapest] + TIE]
+            if shares.keys() <= set(tied):
+                state.resting = _level(shares)
+                return dict.fromkeys(tied, SEED) | shares
+        return shares
 
     def _adapt_step(self, state: _Destination, gainer: Port) -> None:
         turned = state.gainer is not None and gainer is not state.gainer
@@ -259,13 +268,19 @@ class Adaptive(Learner):
         state.gainer = gainer
 
 
-def _level(shares: dict[Port, float], tied: list[Port]) -> dict[Port, float]:
-    """Drift back to an even split over paths that are alike. Returns the wish."""
-    if shares.keys() <= set(tied):
-        for port, share in shares.items():
-            shares[port] += LEVELLING * (1 / len(shares) - share)
-        return dict.fromkeys(tied, SEED) | shares
-    return dict(shares)
+def _level(shares: dict[Port, float]) -> bool:
+    """Drift back to an even split over paths that are alike. Returns whether it is even."""
+    even = 1 / len(shares)
+    for port, share in shares.items():
+        shares[port] += LEVELLING * (even - share)
+    return max(shares.values()) < even + EVEN
+
+
+def _differ(wish: Mapping[Port, float], before: Mapping[Port, float]) -> bool:
+    return wish != before and (
+        wish.keys() != before.keys()
+        or any(abs(share - before[port]) > WORTH_A_WRITE for port, share in wish.items())
+    )
 
 
 def _normalised(weights: Mapping[Port, float]) -> dict[Port, float]:

@@ -5,6 +5,7 @@ is the two-way check, and also the challenge that makes recorded datagrams worth
 A candidate never disturbs a session until it has passed.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 from protocol.context import Context
@@ -15,6 +16,8 @@ from protocol.wire.messages import DOUBT, POLL
 
 FIRST_DISCOVERY = 0.05  # seconds until the second multicast hello; the gap then doubles
 DISCOVERY_INTERVAL = 1.0
+# Where we have a neighbour. A newcomer speaks first, so this only mends a LAN that was split.
+SLOW_DISCOVERY = 8.0
 CANDIDATE_LIFE = 3.0  # seconds since it was last heard
 CANDIDATES_PER_INTERFACE = 64
 RETRY = 0.1
@@ -80,15 +83,17 @@ class Handshakes:
         self.deadline = min(self.deadline, now + RETRY)
         return None
 
-    def on_timer(self) -> None:
+    def on_timer(self, met: Container[str]) -> None:
+        """`met` holds the interfaces on which we have a neighbour."""
         now = self._context.now
-        self.deadline = now + DISCOVERY_INTERVAL
-        for segment in self._segments.values():
+        self.deadline = now + SLOW_DISCOVERY
+        for name, segment in self._segments.items():
             # A little early is fine, and lets all interfaces share one wake-up.
             if now >= segment.discover_at - segment.gap / 4:
                 self._sender.send_outside(segment.interface, segment.interface.group, 0, 0, 0)
                 segment.discover_at = now + segment.gap * self._context.rng.uniform(0.9, 1.0)
-                segment.gap = min(2 * segment.gap, DISCOVERY_INTERVAL)
+                longest = SLOW_DISCOVERY if name in met else DISCOVERY_INTERVAL
+                segment.gap = min(2 * segment.gap, longest)
             self.deadline = min(self.deadline, segment.discover_at)
             for address, candidate in list(segment.candidates.items()):
                 if now - candidate.heard_at > CANDIDATE_LIFE:

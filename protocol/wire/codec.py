@@ -47,8 +47,7 @@ class Kind:
     cls: Any
     fixed: struct.Struct
     tail: str  # "", "bytes", or the struct code of one item
-    costs: tuple[int, ...]  # the fields that must be in 0..MAX_COST
-    signed: tuple[int, ...]  # the fields that must be in -MAX_COST..MAX_COST
+    floats: tuple[tuple[int, float], ...]  # each float field's position, and its least value
 
     def pack(self, item: Message) -> bytes:
         if not self.tail:
@@ -68,9 +67,9 @@ class Kind:
             items = [self.cls(*self.fixed.unpack_from(body), rest)]
         else:
             items = list(map(self.cls._make, self.fixed.iter_unpack(body)))
-        for indexes, lowest in ((self.costs, 0.0), (self.signed, -MAX_COST)):
-            for index in indexes:
-                if not all(lowest <= item[index] <= MAX_COST for item in items):  # NaN fails too
+        for index, lowest in self.floats:
+            for item in items:
+                if not lowest <= item[index] <= MAX_COST:  # NaN fails too
                     field = self.cls._fields[index]
                     raise Rejected("nonsense", f"{self.name} has an impossible {field}")
         return items
@@ -94,10 +93,12 @@ def message(
         if code in KINDS and KINDS[code].name != name:
             raise ValueError(f"message type {code} is already {KINDS[code].name}")
         fields: tuple[str, ...] = cls._fields  # type: ignore[attr-defined]
-        floats = [index for index, letter in enumerate(layout) if letter in "fd"]
-        free = tuple(index for index in floats if fields[index] in signed)
-        costs = tuple(index for index in floats if index not in free)
-        kind = Kind(code, name, cls, struct.Struct("!" + layout), tail, costs, free)
+        floats = tuple(
+            (index, -MAX_COST if fields[index] in signed else 0.0)
+            for index, letter in enumerate(layout)
+            if letter in "fd"
+        )
+        kind = Kind(code, name, cls, struct.Struct("!" + layout), tail, floats)
         KINDS[code] = KIND_OF[cls] = kind
         return cls
 

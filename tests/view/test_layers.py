@@ -52,7 +52,10 @@ HEADERS = st.builds(codec.Header, *map(numbers, "IQQQ"))
 
 
 def messages_of(kind):
-    fields = [numbers(letter, i in kind.signed) for i, letter in enumerate(kind.fixed.format[1:])]
+    fields = [
+        numbers(letter, (i, -codec.MAX_COST) in kind.floats)
+        for i, letter in enumerate(kind.fixed.format[1:])
+    ]
     if kind.name == "page":
         fields.append(PAGES)
     elif kind.tail == "bytes":
