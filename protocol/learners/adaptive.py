@@ -24,14 +24,19 @@ Fraction = Annotated[float, msgspec.Meta(gt=0, le=1)]
 FADE = 4  # the power of u that keeps a lightly loaded link as cheap as an idle one
 KNEE = 0.9  # utilisation from which the cost grows by a fixed factor for each per cent
 MAX_UTILISATION = 1.3  # more says nothing new, and would only take longer to forget
+# Readings are too noisy for a steeper curve, but their slow average is not. Without this, one
+# overflowing link would cost less than a detour of several that are only nearly full.
+SUSTAINED_GAIN = 0.05  # the weight of the newest reading in that average
+BRIM = 0.96  # from here to 100%, it multiplies the cost by up to OVERFLOW_FACTOR
+OVERFLOW_FACTOR = 5.0
 DELAY_GRAIN = 0.25  # finer differences of delay are noise, and would break ties
 WARM_UP = 5  # rounds before a new link's delay is believed
 LEAST_TOLERANCE = 0.3
 TOLERANCE = 0.4  # of the part of a value that is not hops
 # A detour that is full itself gains nothing. Where TCP fills every path, it only takes capacity
 # from more links, so it must be far cheaper than a full shortest path to be chosen.
-FULL = 150.0
-DETOUR_PENALTY = 15.0
+FULL = 2000.0  # a link that has stayed at 99%
+DETOUR_PENALTY = 50.0
 TIE = 0.02  # paths this alike differ only in links that are all but idle
 
 # Steps
@@ -54,7 +59,7 @@ EVEN = 0.005  # a share this close to an even split is left alone
 REFRESH_ROUNDS = 25  # a value is repeated this often, in case its message was lost
 
 
-def congestion_cost(utilisation: float) -> float:
+def congestion_cost(utilisation: float, sustained: float) -> float:
     """The marginal delay of a queue, 1/(1-u)², faded out at loads where nothing queues.
 
     Past the knee it keeps its relative slope. A straight line would price an overloaded link
@@ -62,7 +67,10 @@ def congestion_cost(utilisation: float) -> float:
     """
     u = min(utilisation, KNEE)
     slope = FADE / KNEE + 2 / (1 - KNEE)
-    return u**FADE / (1 - u) ** 2 * math.exp(slope * (utilisation - u))
+    cost = u**FADE / (1 - u) ** 2 * math.exp(slope * (utilisation - u))
+    if sustained > BRIM:
+        cost *= math.pow(OVERFLOW_FACTOR, min((sustained - BRIM) / (1 - BRIM), 1.0))
+    return cost
 
 
 def _tolerance(value: float, hops: int) -> float:
@@ -85,6 +93,7 @@ class AdaptiveParameters(Parameters, frozen=True):
 @dataclass(slots=True)
 class _Link:
     utilisation: float = 0.0
+    sustained: float = 0.0  # the same, over about twenty rounds
     age: int = 0
     base: float = 1.0
     cost: float = 1.0
@@ -180,11 +189,12 @@ class Adaptive(Learner):
         link = self._links.get(port) or self._links.setdefault(port, _Link())
         reading = min(port.utilisation, MAX_UTILISATION)
         link.utilisation += self.params.smoothing * (reading - link.utilisation)
+        link.sustained += SUSTAINED_GAIN * (reading - link.sustained)
         link.age += 1
         base = 1 + port.delay / self.params.hop_delay
         if link.age > WARM_UP and not link.base <= base < link.base + 1.5 * DELAY_GRAIN:
             link.base = base - base % DELAY_GRAIN
-        link.cost = link.base + congestion_cost(link.utilisation)
+        link.cost = link.base + congestion_cost(link.utilisation, link.sustained)
         if abs(link.cost - link.noticed) < STIR * _tolerance(link.cost, 1):
             return False
         link.noticed = link.cost
