@@ -222,7 +222,7 @@ class Router:
                 if is_fresh:
                     self._take_state(neighbor, message)
             elif isinstance(message, wire.Ack):
-                neighbor.channel.on_ack(message.counter)
+                neighbor.on_ack(message.counter)
             elif isinstance(message, wire.Probe):
                 neighbor.gauge.on_probe(arrived, message)
                 neighbor.channel.waiting = True

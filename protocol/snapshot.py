@@ -43,6 +43,7 @@ class SavedNeighbor(msgspec.Struct):
     algorithm: str
     their_capacity: float
     unknown: dict[U32, U32]
+    carrier_losses: int | None = None
 
 
 class SavedGuard(msgspec.Struct):
@@ -64,6 +65,7 @@ class Session(msgspec.Struct):
     neighbors: list[SavedNeighbor]
     guards: list[SavedGuard]
     pages: list[Page]
+    barred_for: float = 0.0
 
 
 class Snapshot(msgspec.Struct):
@@ -98,6 +100,7 @@ def pause(router: Router) -> Snapshot:
         [_save_neighbor(neighbor) for neighbor in neighbors],
         [_save_guard(guard, position, router.now) for guard in router.routes.guards.values()],
         [page for pages in router.prefixes.pages.stored.values() for page in pages.values()],
+        max(router.routes.barred_until - router.now, 0.0),
     )
     router.paused = True
     return snapshot
@@ -113,6 +116,7 @@ def resume(router: Router, snapshot: Snapshot) -> None:
         if neighbor := _resume_neighbor(router, saved):
             ports[index] = neighbor.port
     router.routes.serial = session.serial
+    router.routes.barred_until = router.now + session.barred_for
     for guard in session.guards:
         router.routes.guards[guard.destination] = _resume_guard(router, guard, ports)
         for neighbor in router.neighbors.by_port.values():
@@ -156,6 +160,7 @@ def _save_neighbor(neighbor: Neighbor) -> SavedNeighbor:
         neighbor.algorithm,
         neighbor.their_capacity,
         neighbor.channel.unknown,
+        neighbor.interface.carrier_losses,
     )
 
 
@@ -163,6 +168,8 @@ def _resume_neighbor(router: Router, saved: SavedNeighbor) -> Neighbor | None:
     interface = router.neighbors.interfaces.get(saved.interface)
     if interface is None or not interface.source_for(saved.address):
         return None
+    if saved.carrier_losses not in (None, interface.carrier_losses):
+        return None  # the link went down meanwhile, so the neighbour has ended the session
     tokens = saved.token, saved.their_token
     neighbor = router.neighbors.add(interface, saved.address, saved.router, tokens)
     neighbor.counter = saved.counter
@@ -170,6 +177,7 @@ def _resume_neighbor(router: Router, saved: SavedNeighbor) -> Neighbor | None:
     neighbor.algorithm, neighbor.their_capacity = saved.algorithm, saved.their_capacity
     neighbor.interval = saved.interval
     neighbor.hold = saved.hold + MAX_GRACE / 2  # it may have begun to restart too
+    neighbor.paused_until = router.now + PAUSE
     for destination, serial in saved.unknown.items():
         neighbor.channel.grant_unknown(destination, serial)
     return neighbor

@@ -60,8 +60,9 @@ class Interfaces:
                 shaper = readings[link.index].rate if link.index in readings else None
                 given = (c for glob, c in setup.capacities.items() if fnmatchcase(link.name, glob))
                 capacity = min(next(given, shaper or link.speed or DEFAULT_CAPACITY), MAX_COST)
+                ipv6 = link.link_local or ""
                 usable.append(
-                    Interface(link.name, capacity, link.link_local or "", ipv4, bool(shaper))
+                    Interface(link.name, capacity, ipv6, ipv4, bool(shaper), link.carrier_losses)
                 )
         return usable
 

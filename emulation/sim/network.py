@@ -24,6 +24,7 @@ class Wire:
     rate: float
     delay: float
     up: bool = True
+    cuts: int = 0
     loss: float = 0.0  # after the queue, and unknown to the sender; 1 is a blackhole
     offered: float = 0.0  # bit/s
     overflow: float = 0.0  # the share of what is offered that the queue drops
@@ -60,7 +61,11 @@ class Host:
         return f"fe80::{self.id >> 16:x}:{self.id & 0xFFFF:x}"
 
     def interfaces(self) -> list[Interface]:
-        return [Interface(n, w.rate, self.link_local) for n, w in self.wires.items() if w.up]
+        return [
+            Interface(name, wire.rate, self.link_local, carrier_losses=wire.cuts)
+            for name, wire in self.wires.items()
+            if wire.up
+        ]
 
     def forwarding(self, destination: int) -> dict[Wire, float]:
         """As Linux does it: hops without carrier are skipped, and the backup is the last resort."""
@@ -75,6 +80,17 @@ class Host:
             return {self.wires[backup.interface]: 1.0}
         total = sum(live.values())
         return {wire: share / total for wire, share in live.items()}
+
+    def purge(self, interface: str) -> None:
+        """Linux deletes a link's nexthops with its carrier. Only a daemon brings them back."""
+        for destination, (shares, backup) in self.routes.items():
+            left = {port: share for port, share in shares.items() if port.interface != interface}
+            if backup and backup.interface == interface:
+                backup = None
+            if not left and backup:
+                left, backup = {backup: 1.0}, None
+            total = sum(left.values())
+            self.routes[destination] = NextHops({p: s / total for p, s in left.items()}, backup)
 
     def read(self) -> Mapping[str, Reading]:
         return {

@@ -111,7 +111,9 @@ class Simulation:
 
     def link_down(self, a: str, b: str) -> None:
         for wire in self._between(a, b) + self._between(b, a):
-            wire.up = False
+            wire.up, wire.cuts = False, wire.cuts + 1
+            if wire.sender.router is None:
+                wire.sender.purge(wire.interface)
         self._show_interfaces(a, b)
 
     def link_up(self, a: str, b: str) -> None:

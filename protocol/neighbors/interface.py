@@ -14,6 +14,7 @@ class Interface(NamedTuple):
     link_local: str
     ipv4: str = ""
     shaped: bool = True  # whether the queue that we can read is the link's bottleneck
+    carrier_losses: int = 0  # so far, from any start
 
     @property
     def group(self) -> str:

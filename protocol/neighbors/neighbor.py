@@ -32,6 +32,7 @@ class Neighbor:
     seen: int = -1  # bit n: `highest - n` was received; all before the session count as seen
     newest_state: int = 0  # the highest counter that carried routes or pages
     promised: float = 0.0  # the longest hold that we have announced
+    paused_until: float = 0.0  # it may go by our predecessor's long hold, until it acks us
     wants_all: bool = False  # it asked for all routes and pages again
     loss: float = 0.0
     algorithm: str = ""
@@ -45,6 +46,11 @@ class Neighbor:
     def expires_at(self) -> float:
         """On a link that has been losing datagrams, a few more lost ones prove nothing."""
         return self.heard_at + self.hold + min(self.loss * GRACE_PER_LOSS, MAX_GRACE)
+
+    def on_ack(self, counter: int) -> None:
+        if counter in self.channel.flights:
+            self.paused_until = 0.0
+        self.channel.on_ack(counter)
 
     def accept(self, counter: int) -> None:
         ahead = counter - self.highest

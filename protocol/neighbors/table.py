@@ -158,8 +158,15 @@ class NeighborTable:
             self._damping.flapped((port.interface, port.router), context.now)
         if interface := self.interfaces.get(port.interface):
             self.handshakes.open(interface)
-        # One that does not know may forward to us until it misses our hellos.
-        self._on_down(port, context.now + (0.0 if it_knows else neighbor.promised + MAX_GRACE))
+        self._on_down(port, context.now if it_knows else self._forwards_until(neighbor, reason))
+
+    def _forwards_until(self, neighbor: Neighbor, reason: str) -> float:
+        """For one that does not know that its session is over."""
+        missed_us = self._context.now + neighbor.promised + MAX_GRACE
+        if reason == "restarted":
+            return missed_us
+        # If its daemon has died, its kernel forwards on, until its other neighbours miss it too.
+        return max(missed_us, self._context.now + self.patience, neighbor.paused_until)
 
     def _answer(self, neighbor: Neighbor) -> None:
         neighbor.hello_flags = neighbor.hello_flags or 0

@@ -7,6 +7,7 @@ import struct
 from array import array
 from dataclasses import dataclass
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+from typing import NamedTuple
 
 from routerd.kernel import netlink
 from routerd.kernel.messages import ifaddrmsg, ifinfmsg, parse
@@ -33,6 +34,14 @@ class Link:
     ipv6: bool  # enabled on this link
     link_local: str | None  # once it is usable
     addresses: tuple[Address, ...]  # usable, of global scope
+    carrier_losses: int = 0
+
+
+class _Device(NamedTuple):
+    name: str
+    flags: int
+    mtu: int
+    carrier_losses: int
 
 
 class LinkTable:
@@ -40,7 +49,7 @@ class LinkTable:
 
     def __init__(self) -> None:
         self.links: dict[int, Link] = {}
-        self._devices: dict[int, tuple[str, int, int]] = {}  # name, flags, MTU
+        self._devices: dict[int, _Device] = {}
         self._addresses: dict[int, dict[Address, int]] = {}  # each with its scope
         self._touched: set[int] = set()
 
@@ -82,10 +91,10 @@ class LinkTable:
 
     def _feed_link(self, kind: int, body: bytes) -> None:
         index, flags = _LINK.unpack_from(body)
-        name, before, mtu = self._devices.get(index, ("", 0, 0))
-        if kind == netlink.NEW_LINK and _is_up(before) and not _is_up(flags):
+        before = self._devices.get(index)
+        if kind == netlink.NEW_LINK and before and _is_up(before.flags) and not _is_up(flags):
             # Parsing would add a millisecond to the outage, and the next message says it all again.
-            self._devices[index] = name, flags, mtu
+            self._devices[index] = before._replace(flags=flags)
             self._touched.add(index)
             return
         message = parse(ifinfmsg, body)
@@ -95,7 +104,8 @@ class LinkTable:
             self._addresses.pop(index, None)
         elif mtu := message.get_attr("IFLA_MTU"):  # wireless events carry none
             name = os.fsdecode(message.get_attr("IFLA_IFNAME")).rstrip("\0")
-            self._devices[index] = name, flags, mtu
+            losses = message.get_attr("IFLA_CARRIER_DOWN_COUNT") or 0
+            self._devices[index] = _Device(name, flags, mtu, losses)
 
     def _feed_address(self, kind: int, body: bytes) -> None:
         message = parse(ifaddrmsg, body)
@@ -110,7 +120,7 @@ class LinkTable:
             self._addresses.setdefault(index, {})[address] = message["scope"]
 
     def _describe(self, index: int) -> Link:
-        name, flags, mtu = self._devices[index]
+        name, flags, mtu, carrier_losses = self._devices[index]
         up = _is_up(flags)
         addresses = self._addresses.get(index, {})
         link_locals = [a.ip for a in addresses if a.version == 6 and a.ip.is_link_local]
@@ -124,6 +134,7 @@ class LinkTable:
             ipv6=bool(link_locals) or _has_ipv6(name),
             link_local=str(link_locals[0]) if link_locals else None,
             addresses=tuple(a for a, scope in addresses.items() if scope == _GLOBAL_SCOPE),
+            carrier_losses=carrier_losses,
         )
 
 

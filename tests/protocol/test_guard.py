@@ -5,6 +5,8 @@ import pytest
 from emulation.sim import Simulation
 from emulation.sim.trial import TrialFailed, chaos_trial
 from emulation.topology import load
+from protocol.timers import BATCH
+from protocol.wire.messages import INFINITY
 from tests.protocol.wire_pair import Tapped
 
 ODD = "tests.protocol.odd_learners:"
@@ -16,7 +18,7 @@ def test_no_cycle_after_any_event_and_all_reachable_once_quiet(algorithm, seed):
     chaos_trial(seed, algorithm=algorithm, duration=3.0)
 
 
-@pytest.mark.parametrize("seed", [0, 40, 51, 150, 375])
+@pytest.mark.parametrize("seed", [0, 40, 51, 150, 375, 1863, 2380, 2425, 5839, 6259, 6976])
 def test_routes_that_a_dead_or_restarting_router_left_make_no_cycle(seed):
     chaos_trial(seed)
 
@@ -42,6 +44,25 @@ def test_a_safe_backup_carries_traffic_before_the_router_has_heard_of_the_cut():
     sim.kill("r2")  # so that only its kernel can react
     sim.link_down("r2", "r0")
     assert sim.next_hops("r2", "r0") == {"r1": 1.0}
+
+
+def test_without_a_backup_a_cut_is_mended_in_a_few_round_trips_and_waits_for_no_batch():
+    topology = load("grid:3x3")
+    for link in topology.links:
+        sim = Tapped("grid:3x3", "adaptive")
+        sim.link_down(link.a, link.b)
+        sim.run(BATCH / 10)
+        assert not sim.unreachable_pairs(), link
+
+
+def test_a_router_rises_over_a_neighbour_that_splits_instead_of_withdrawing():
+    sim = Tapped("ring:4", "adaptive")  # r2 reaches r0 through r1 and r3
+    guard, ranks = sim.routers["r1"].routes.guards[sim.ids["r0"]], set()
+    sim.after_event = lambda _: ranks.add(guard.rank)
+    sim.link_down("r1", "r0")
+    sim.run(0.1)
+    assert sim.next_hops("r1", "r0") == {"r2": 1.0}
+    assert INFINITY not in ranks
 
 
 def test_a_planned_restart_changes_no_route_anywhere():

@@ -92,6 +92,18 @@ def test_planned_restarts_lose_no_packet(network):
     eventually(lambda: "10.9.0.0/16" in a.routes())
 
 
+def test_a_session_whose_link_went_down_during_the_restart_is_not_continued(network):
+    a, b = network.line(2)
+    start(a, b)
+    b.stop(signal.SIGUSR1)
+    a.ip("link set eth2 down")
+    eventually(lambda: a.losses() == 1)
+    a.ip("link set eth2 up")
+    start(b)
+    wait_until_routed(a, b)
+    assert b.losses() == 0  # a continued session would have ended with the new handshake
+
+
 def test_a_damaged_or_newer_state_file_means_a_cold_start(network):
     a, b = network.line(2)
     start(a, b, state_file="state.json")
