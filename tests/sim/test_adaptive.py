@@ -38,6 +38,13 @@ def test_it_carries_what_shortest_paths_cannot_and_then_returns_to_them():
     assert observe(adaptive, 1).mean_hops < 1.02 * observe(shortest, 1).mean_hops
 
 
+def test_it_leaves_an_overflowing_link_for_a_long_detour_that_is_nearly_full():
+    sim = started(load("ring:8"))
+    sim.set_demands({("r0", "r1"): 0.94 * 2 * sim.wires[0].rate})
+    sim.run(20)
+    assert observe(sim, 20).loss < 0.01
+
+
 def test_it_adapts_to_a_failure_among_unequal_links():
     grid = load("grid:3x4")
     links = [
@@ -65,6 +72,14 @@ def test_an_idle_network_is_split_evenly_and_left_alone():
     writes = [host.writes for host in sim.hosts.values()]
     sim.run(10)
     assert writes == [host.writes for host in sim.hosts.values()]
+
+
+def test_a_resting_router_still_answers_to_congestion_further_on():
+    sim = started(load("ring:4"))
+    sim.run(10)
+    sim.set_demands({("r1", "r2"): 4.5e6})  # no link of r0 carries any of it
+    sim.run(5)
+    assert sim.next_hops("r0", "r2").get("r1", 0) < 0.2
 
 
 def test_the_command_reports_each_second(capsys):
