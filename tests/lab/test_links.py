@@ -171,6 +171,8 @@ def test_tcp_arrives_intact_in_single_frames(lab, delay):
         client.settimeout(30)
         client.connect(listener.getsockname())
         with listener.accept()[0] as server:
+            for end in (client, server):  # a FIN that is sent again would disturb the next test
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             client.sendall(data)
             assert server.recv(len(data), socket.MSG_WAITALL) == data
         assert max(len(tap.recv(1 << 16)) for _ in range(40)) == 1514
