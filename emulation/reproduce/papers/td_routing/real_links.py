@@ -19,7 +19,7 @@ def run(study: Study) -> None:
         return
     network = study.pick("hypercube:3", "ring:3")
     variants = study.pick(list(link_cost.VARIANTS), [link_cost.BASELINE, "TD4", "TD4 unbatched"])
-    trial = partial(link_cost.measure, network, study.pick(3.0, 1.0))
+    trial = partial(link_cost.measure, network, 3.0)
     runs = study.sweep("Real links", trial, [(variant,) for variant in variants], seeds=3)
     control = {v: interval(cost.control / 1e3 for cost in runs[v,]) for v in variants}
     rows = [
