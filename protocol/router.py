@@ -185,9 +185,7 @@ class Router:
                 neighbor.responder.on_probe(arrived, message)
                 neighbor.channel.waiting = True
             elif isinstance(message, wire.ProbeReply):
-                neighbor.gauge.on_reply(
-                    arrived, message, neighbor.responder.trip, self.context.is_starved
-                )
+                neighbor.gauge.on_reply(arrived, message, neighbor.responder.trip)
             elif isinstance(message, wire.Report):
                 reluctance = neighbor.their_reluctance
                 neighbor.on_report(arrived, message)

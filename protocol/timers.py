@@ -34,6 +34,7 @@ class Timers:
         self._sender = sender
         self._meter = meter
         self._mean_lateness = 0.0
+        self._is_deferring = False
         self.hurry()
 
     def hurry(self) -> None:
@@ -56,7 +57,12 @@ class Timers:
             self._tidy_at = now + TIDY_INTERVAL
         if due.learner or now - self._read_at >= PROBE_INTERVAL + slack:
             self._measure()
-        if now >= self._hello_at:
+        # Probes and replies bear the time at which their step began. Short of CPU, a learner's
+        # round in the same step would pass for link delay, so they get a step of their own.
+        self._is_deferring = due.learner and context.is_starved and not self._is_deferring
+        if now >= self._hello_at and self._is_deferring:
+            self._hello_at = now
+        elif now >= self._hello_at:
             self._hello_at = now + hello * context.rng.uniform(0.9, 1.0)
             self._greet()
         self._neighbors.check()

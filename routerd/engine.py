@@ -26,7 +26,7 @@ from routerd.transport.endpoint import Arrival
 
 ADDRESS_POLL = 0.5  # seconds, as are the next two
 REROUTE = 0.03
-MAX_AGE = 2 * BATCH
+MAX_AGE = 1.0
 
 
 class Engine:

@@ -6,6 +6,7 @@ direction. LEDBAT measures it so (RFC 6817).
 """
 
 from collections import deque
+from collections.abc import Iterable
 
 from protocol.links.clock import between, shifted
 
@@ -13,6 +14,12 @@ WINDOW = 16  # samples, of which the shortest is taken as the link's own
 LEAST_QUEUE = 0.008  # seconds: a shorter excess may be no more than a busy CPU
 JITTER_FACTOR = 3.0
 DRIFT = 20e-6  # seconds by which two clocks may part between samples
+
+
+def _shortest_and_jitter(samples: Iterable[float]) -> tuple[float, float]:
+    """Jitter is what the median adds to the shortest."""
+    ordered = sorted(samples)
+    return ordered[0], ordered[(len(ordered) - 1) // 2] - ordered[0]
 
 
 class RoundTrip:
@@ -26,7 +33,11 @@ class RoundTrip:
         # A standing queue must not pass for distance.
         if not queued or not self._samples or seconds < 2 * self.delay:
             self._samples.append(seconds)
-            self.delay = min(self._samples) / 2
+            shortest, jitter = _shortest_and_jitter(self._samples)
+            # Jitter only adds. Following it up would change routes, which on a busy machine
+            # causes more jitter.
+            if not 0 <= shortest - 2 * self.delay <= JITTER_FACTOR * jitter:
+                self.delay = shortest / 2
 
 
 class HiddenQueue:
@@ -71,9 +82,7 @@ class HiddenQueue:
             self._base += DRIFT
         else:
             self._calm.append(seconds)
-            ordered = sorted(self._calm)
-            self._base = ordered[0]
-            jitter = ordered[(len(ordered) - 1) // 2] - self._base
+            self._base, jitter = _shortest_and_jitter(self._calm)
             self._threshold = max(JITTER_FACTOR * jitter, LEAST_QUEUE)
             self._spread = max(JITTER_FACTOR * jitter, LEAST_QUEUE / 2)
         self.standing = self.standing + 1 if seconds - self._base > self._threshold else 0

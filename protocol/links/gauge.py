@@ -102,16 +102,13 @@ class Gauge:
 
     # What the neighbour says
 
-    def on_reply(
-        self, now: float, reply: wire.ProbeReply, reverse_trip: int | None, is_starved: bool
-    ) -> None:
+    def on_reply(self, now: float, reply: wire.ProbeReply, reverse_trip: int | None) -> None:
         seconds = clock.between(reply.stamp, clock.stamp(now))
         if not 0 <= seconds <= MAX_ROUND_TRIP:
             return
         queued = self.local_queue + reply.queue_delay > EMPTY_QUEUE
         self.round_trip.add(seconds, queued or self.is_busy or self._they_are_busy)
-        if not is_starved:  # new delays would bring new routes, and so more work
-            self._port.delay = self.round_trip.delay
+        self._port.delay = self.round_trip.delay
         if self.needs_acks(now) and reverse_trip is not None:
             self._on_trip(now, clock.shifted(-reverse_trip, seconds))
 

@@ -18,6 +18,7 @@ from protocol.wire.codec import Header, Message, Rejected, decode_blocks, decode
 from protocol.wire.messages import POLL, STOPPING, TIMED_OUT, Goodbye, Hello
 
 STRANGER_RATE = 200  # datagrams a second on one interface from outside any session
+UNREAD = 0.1  # seconds: if a datagram lay unread for longer, we stalled, and so may its sender have
 SUSPICION = 1.3  # intervals of silence after which we poll
 CONGESTED = 0.7  # share of its capacity that a link delivers, while hellos drown in its queue
 DATA_BITS = 24_000  # two full packets
@@ -91,7 +92,7 @@ class NeighborTable:
                 context.counters.dropped["no_session"] += 1
                 return None
             neighbor.accept(header.counter, context.now)
-            neighbor.heard_at = max(neighbor.heard_at, context.now - age)
+            neighbor.heard_at = max(neighbor.heard_at, context.now - age * (age < UNREAD))
             neighbor.suspected = None
             rate = context.settings.limits.message_rate
             if not neighbor.inbound.take(context.now, rate):

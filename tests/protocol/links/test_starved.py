@@ -1,5 +1,10 @@
 """A daemon that waits for the CPU must not blame its links."""
 
+from random import Random
+
+import pytest
+
+from protocol.links.delay import RoundTrip
 from protocol.links.receipts import Receipts
 from tests.protocol.simulated import network, port, running
 
@@ -13,7 +18,18 @@ def test_a_datagram_that_is_read_late_is_not_lost():
     assert [receipt.arrived for receipt in settled] == [True, False, True]
 
 
-def test_delays_stand_still_while_timers_run_late():
+def test_waiting_for_the_cpu_does_not_raise_a_delay_but_a_longer_link_does():
+    rng, trip = Random(0), RoundTrip()
+    trip.add(0.02, queued=False)
+    for _ in range(500):
+        trip.add(0.02 + rng.expovariate(1 / 0.03), queued=False)
+        assert trip.delay == 0.01
+    for _ in range(16):
+        trip.add(0.06 + rng.uniform(0, 0.001), queued=False)
+    assert trip.delay == pytest.approx(0.03, abs=0.001)
+
+
+def test_delays_are_measured_while_timers_run_late():
     sim = running(network("line:2"), hello=0.2)
     on_time = sim._at
 
@@ -25,9 +41,7 @@ def test_delays_stand_still_while_timers_run_late():
 
     sim._at = late
     sim.run(2)
+    assert sim.routers["r0"].context.is_starved
     sim.degrade("r0", "r1", delay=0.02)
     sim.run(10)
-    assert port(sim, "r0", "r1").delay < 0.001
-    sim._at = on_time
-    sim.run(5)
-    assert port(sim, "r0", "r1").delay > 0.019
+    assert port(sim, "r0", "r1").delay == pytest.approx(0.02, abs=0.001)
