@@ -89,4 +89,5 @@ class Quote(Message):
         IEEEFloatField("narrowest", 0),
         ByteField("overrun", 0),
         ByteField("balances", 0),
+        ShortField("hops", 0),
     ]

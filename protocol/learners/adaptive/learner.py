@@ -74,6 +74,7 @@ class Adaptive(Learner):
         self._natures: dict[Port, tuple[object, ...]] = {}
         self._destinations: dict[int, _Destination] = {}
         self._rounds = 0
+        self._has_forgotten = False  # quotes that a neighbour may still hold
 
     def weights(self, destination: int) -> Mapping[Port, float]:
         state, distances = self._state(destination), self.node.distances(destination)
@@ -103,8 +104,9 @@ class Adaptive(Learner):
             idle = min(message.value, distances.get(port, 1) - 1)
             overrun = message.value > idle + FULL / 100
             message = Quote(message.destination, message.value * unit, idle * unit, unit, overrun)
-        before, state.quotes[port], state.resting = state.quotes.get(port), message, False
-        state.is_stale |= before is None or before[2:4] != message[2:4]
+        before, state.quotes[port] = state.quotes.get(port), message
+        state.resting &= before == message
+        state.is_stale |= before is None or before.path != message.path
 
     def on_tick(self) -> None:
         stirred, changed = self._price_links()
@@ -129,7 +131,8 @@ class Adaptive(Learner):
             state.told.pop(port, None)
 
     def on_destination_lost(self, destination: int) -> None:
-        self._destinations.pop(destination, None)
+        if state := self._destinations.pop(destination, None):
+            self._has_forgotten |= bool(state.told)
 
     def table(self, destination: int) -> Mapping[Port, Mapping[str, float]]:
         state = self._state(destination)
@@ -164,17 +167,20 @@ class Adaptive(Learner):
         if state is None:
             shares = Shares(self.params.step, self.params.max_step)
             state = self._destinations[destination] = _Destination(shares)
+            if self._has_forgotten:
+                state.told = dict.fromkeys(self.node.ports, _FORGOTTEN)
         return state
 
     def _price_links(self) -> tuple[bool, bool]:
         """Returns whether a link's load has changed enough to matter, and whether all else has."""
         ports, params = self.node.ports, self.params
         slowest = max((self._links[port].unit for port in ports), default=0.0)
+        longest = max((self._links[port].delay for port in ports), default=0.0)
         stirred = changed = False
         for port in ports:
             link = self._links[port]
             link.read_load(params.smoothing, self.interval)
-            link.update(params.hop_delay, slowest)
+            link.update(params.hop_delay, slowest, longest)
             cost, overrun = self._noticed.get(port, (0.0, False))
             margin = STIR * tolerance(link.cost, link.idle, link.unit)
             if abs(link.cost - cost) > margin or overrun != port.overrun:
@@ -190,9 +196,6 @@ class Adaptive(Learner):
         is_rerouted = before is None or before.distances != distances
         if before and not is_rerouted and not state.is_stale:
             return before
-        if before:  # one that lost its route starts afresh
-            for port in before.distances.keys() - distances.keys():
-                state.quotes.pop(port, None)
         paths = state.paths = Paths(distances, self._links, self._heard(state, distances))
         state.is_stale = False
         left = {port: share for port, share in shares.now.items() if port in distances}
@@ -222,7 +225,7 @@ class Adaptive(Learner):
         links, quotes, q = self._links, state.quotes, {}
         for port, hops in distances.items():
             link, quote = links[port], quotes.get(port) if hops > 1 else None
-            q[port] = link.cost + (quote.value if quote else (hops - 1) * link.unit)
+            q[port] = link.cost + (quote.at(hops - 1).value if quote else (hops - 1) * link.unit)
         self._defer(state, q)
         return q
 
@@ -314,7 +317,8 @@ class Adaptive(Learner):
             overrun |= self._is_overrun(state, port)
         best = min(hops, key=paths.idle.__getitem__)
         value, idle = min(value, MAX_COST / 2), min(paths.idle[best], MAX_COST / 2)
-        return Quote(destination, value, idle, paths.narrowest[best], overrun)
+        length = paths.distances[best] * (paths.distances[best] == paths.distance)
+        return Quote(destination, value, idle, paths.narrowest[best], overrun, hops=length)
 
     def _tell(
         self,
@@ -326,7 +330,6 @@ class Adaptive(Learner):
     ) -> None:
         installed, told = self.node.installed(destination), state.told
         ours = self._quote(destination, state, paths, q, installed)
-        hops = min(paths.distances.values())
         for port, link in self._links.items():
             quote = ours
             if port in installed and len(q) > 1:
@@ -343,9 +346,10 @@ class Adaptive(Learner):
                 unit = link.unit
                 if port.last_resort:
                     quote = quote._replace(value=SHUNNED * unit)
-            before = told.get(port)
+            hops, before = paths.distance, told.get(port)
+            believed = before.at(hops) if before and port.reports else before
             if (repeat and before) or quote.differs(
-                before or assumed(destination, hops, unit), min(paths.hop, unit)
+                believed or assumed(destination, hops, unit), min(paths.hop, unit)
             ):
                 told[port] = quote
                 in_hops = Estimate(destination, min(quote.value / unit, MAX_COST / 2))

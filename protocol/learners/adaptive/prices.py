@@ -62,7 +62,7 @@ class LinkPrice:
         self.idle = self.cost = self.parts["speed"]  # without congestion, and with it
         self._utilisation = 0.0
         self.sustained = 0.0  # the same, over about SUSTAINED seconds
-        self._delay = 0.0  # in units
+        self.delay = 0.0  # in units
         self._loss = 0.0
         self._age = 0
 
@@ -76,21 +76,23 @@ class LinkPrice:
         self._utilisation += (smoothing + (1 - smoothing) * trust) * (reading - self._utilisation)
         self.sustained += min(elapsed / SUSTAINED, smoothing) * (reading - self.sustained)
 
-    def update(self, hop_delay: float, slowest: float) -> None:
-        """`slowest` is the greatest unit among this router's links."""
+    def update(self, hop_delay: float, slowest: float, longest: float) -> None:
+        """`slowest` is the greatest unit among this router's links, and `longest` their delay."""
         port = self._port
         self._age += 1
         unit, delay = unit_of(port.capacity), port.delay / hop_delay
         if port.capacity_source != "learned" or abs(unit - self.unit) > SPEED_GRAIN * unit:
             self.unit = unit
-        if self._age > WARM_UP and not self._delay <= delay < self._delay + 1.5 * DELAY_GRAIN:
-            self._delay = delay - delay % DELAY_GRAIN
+        if self._age <= WARM_UP:
+            self.delay = longest  # or it would first draw traffic, and then repel it
+        elif self._age == WARM_UP + 1 or not self.delay <= delay < self.delay + 1.5 * DELAY_GRAIN:
+            self.delay = delay - delay % DELAY_GRAIN
         if abs(port.loss - self._loss) > LOSS_GRAIN * port.loss:
             self._loss = port.loss
         # A lost packet is lost at any speed, so loss must weigh against slower links too.
         self.parts = {
             "speed": self.unit * port.cost,
-            "delay": self.unit * self._delay,
+            "delay": self.unit * self.delay,
             "loss": math.sqrt(self.unit * slowest) * loss_cost(self._loss),
         }
         self.idle = sum(self.parts.values())

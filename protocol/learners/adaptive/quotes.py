@@ -15,7 +15,7 @@ TIE = 0.2  # of an idle hop: paths this alike when idle are equally good
 NARROW = 0.7  # of the best path's capacity, below which a connection is better off sharing that
 
 
-@message(63, "quote", "IfffBB")
+@message(63, "quote", "IfffBBH")
 class Quote(NamedTuple):
     """The sender's way to a destination. An idle link of 1 Gbit/s costs 1."""
 
@@ -25,6 +25,23 @@ class Quote(NamedTuple):
     narrowest: float  # the unit of the slowest link on that path
     overrun: int  # 1 if any link on its paths is
     balances: int = 0  # 1 if the sender splits this traffic between the receiver and others
+    hops: int = 0  # the sender's distance, if its best path is that short
+
+    @property
+    def path(self) -> tuple[float, float, int]:
+        """The part that does not depend on load."""
+        return self.idle, self.narrowest, self.hops
+
+    def at(self, hops: int) -> "Quote":
+        """What it means once the sender is that far away: its new links cost as the old ones did.
+
+        Distances spread sooner than quotes do. Taken as it stands, the quote for a path that has
+        broken would draw traffic towards the break.
+        """
+        if not 0 < self.hops < hops:
+            return self
+        idle = self.idle * hops / self.hops
+        return self._replace(value=max(self.value - self.idle, 0.0) + idle, idle=idle, hops=hops)
 
     def differs(self, other: "Quote", hop: float) -> bool:
         """`hop` is the cost of an idle hop."""
@@ -64,11 +81,12 @@ class Paths:
         quotes: Mapping[Port, Quote],
     ) -> None:
         self.distances = dict(distances)
+        self.distance = min(distances.values())
         self.idle: dict[Port, float] = {}
         self.narrowest: dict[Port, float] = {}
         for port, hops in distances.items():
             link = links[port]
-            quote = quotes.get(port) or assumed(0, hops - 1, link.unit)
+            quote = quotes[port].at(hops - 1) if port in quotes else assumed(0, hops - 1, link.unit)
             self.idle[port] = link.idle + quote.idle
             self.narrowest[port] = max(link.unit, quote.narrowest)
         best = min(self.idle, key=self.idle.__getitem__)

@@ -75,8 +75,10 @@ class Shares:
             move = self._step * excess * _fit(port, best, paths) * (shares[port] + PUSH)
             if best not in installed and port in installed:
                 move = max(min(move, MOST_BLOCKED + LEAST_SHARE - blocked - moved), 0.0)
-            # Idle routers in the way of a long detour must not each take seconds to turn.
-            is_free = excess == MAX_EXCESS and _burden(port, best, paths) < NEGLIGIBLE
+            # An idle router need not take small steps, unless they follow the ups and downs of
+            # load. Those in the way of a long detour must not each take seconds to turn.
+            is_clear = excess == MAX_EXCESS or paths.idle[port] > q[best] + margin
+            is_free = is_clear and _burden(port, best, paths) < NEGLIGIBLE
             if is_free or shares[port] - move < LEAST_SHARE:
                 move = shares.pop(port)
             else:
@@ -141,7 +143,9 @@ class Shares:
         if not shares.keys() <= set(tied):
             return True
         even = 1 / len(tied)
+        if max(shares.values()) < even + EVEN:
+            return True
         for port in tied:
             share = shares.get(port, 0.0)
             shares[port] = share + LEVELLING * (even - share)
-        return max(shares.values()) < even + EVEN
+        return False
