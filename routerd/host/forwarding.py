@@ -30,14 +30,14 @@ class Forwarding:
         self.routes: RouteTable | None = None  # once there is a router
         self._unprotected: dict[int, NextHops] = {}  # all their hops share one link
         self._exits: dict[int, tuple[Port, Hop]] = {}  # beside which their packets would wait
-        self._waiting_room = WaitingRoom(self._give_up)
+        self._waiting_room = WaitingRoom(self.fib.divert)
         self._review: asyncio.TimerHandle | None = None
 
     def close(self, keep: bool) -> None:
         if self._review:
             self._review.cancel()
-        self.fib.close(keep)
         self._waiting_room.close(() if keep else self._interfaces.indexes.values())
+        self.fib.close(keep)
 
     def gateways(self) -> list[tuple[str, str]]:
         """The interface and address of each neighbour on Ethernet that the kernel's routes use."""
@@ -108,10 +108,6 @@ class Forwarding:
             is_stale = not self._is_live(port) if port else self._choose_exit(destination)
             if is_stale and all(map(self._is_live, hops.shares)):
                 self._write(destination, hops)
-
-    def _give_up(self, destination: int) -> None:
-        self._write(destination, NextHops({}))
-        self._waiting_room.release()
 
     def _is_live(self, port: Port) -> bool:
         return self.routes is not None and port in self.routes.neighbors

@@ -4,62 +4,109 @@ A destination with no safe backup gets a gateway that never answers, on another 
 link fails, the kernel turns to that gateway by itself and queues the packets. Once the route is
 repaired, they are sent to the neighbour on that link, and follow the routes from there. Nothing is
 forwarded before that, so the loop guard's order is not touched.
+
+The kernel sends all that waits for a gateway in one burst, which a link's queue would not hold. So
+a long wait is cut into slices, each with a gateway of its own, and they leave as far apart as they
+came.
 """
 
 import asyncio
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
 
 from routerd.kernel import neighbor_queue
-from routerd.kernel.groups import NOBODY
-from routerd.kernel.netlink import Netlink
+from routerd.kernel.neighbor_queue import GATEWAYS
+from routerd.kernel.netlink import Netlink, NetlinkError
 from routerd.kernel.nexthops import Hop
 
-PATIENCE = 0.5  # seconds for which packets wait for a repair
+SLICE = 0.03  # seconds
 
 
 def queue_beside(neighbor: Hop) -> Hop:
-    return _queue_on(neighbor.ifindex)
+    return Hop(neighbor.ifindex, GATEWAYS[0])
 
 
-def _queue_on(ifindex: int) -> Hop:
-    return Hop(ifindex, NOBODY[True])
+@dataclass(slots=True)
+class _Backlog:
+    """What waits on one link."""
+
+    slices: list[Hop]  # oldest first; new packets join the last
+    timer: asyncio.TimerHandle
+    neighbor: Hop | None = None  # who gets it, once any of its destinations is repaired
 
 
 class WaitingRoom:
-    """`give_up` is called for a destination whose repair takes too long."""
+    """`divert` makes the routes that lead into a queue send their packets to one of its slices."""
 
-    def __init__(self, give_up: Callable[[int], None]) -> None:
-        self._give_up = give_up
+    def __init__(self, divert: Callable[[Hop, Hop], bool]) -> None:
+        self._divert = divert
         self._kernel = Netlink()
-        self._waiting: dict[int, tuple[Hop, asyncio.TimerHandle]] = {}  # by destination
-        self._used: dict[Hop, Hop | None] = {}  # each queue, and who gets its packets
+        self._waiting: dict[int, Hop] = {}  # each destination, and the neighbour that it waits for
+        self._backlogs: dict[Hop, _Backlog] = {}  # by queue
+        self._left: set[Hop] = set()  # the queues that destinations have left since `release`
 
     def __contains__(self, destination: int) -> bool:
         return destination in self._waiting
 
     def enter(self, destination: int, neighbor: Hop) -> None:
-        if destination not in self._waiting:
-            timer = asyncio.get_running_loop().call_later(PATIENCE, self._give_up, destination)
-            self._waiting[destination] = neighbor, timer
+        queue = queue_beside(self._waiting.setdefault(destination, neighbor))
+        if queue not in self._backlogs:
+            self._backlogs[queue] = _Backlog([queue], self._later(queue))
 
     def leave(self, destination: int, is_repaired: bool) -> None:
-        if entry := self._waiting.pop(destination, None):
-            neighbor, timer = entry
-            timer.cancel()
-            queue = queue_beside(neighbor)
-            self._used[queue] = neighbor if is_repaired else self._used.get(queue)
+        if neighbor := self._waiting.pop(destination, None):
+            self._left.add(queue := queue_beside(neighbor))
+            if is_repaired:
+                self._backlogs[queue].neighbor = neighbor
 
     def release(self) -> None:
-        """Empty each queue that no route leads into any more. Sooner, packets would come back."""
-        if self._used:
-            busy = {queue_beside(neighbor) for neighbor, _ in self._waiting.values()}
-            for queue in self._used.keys() - busy:
-                neighbor_queue.release(self._kernel, queue, self._used.pop(queue))
+        """Begin to empty each queue that no route leads into. Sooner, packets would come back."""
+        while self._left:
+            if not self._is_filling(queue := self._left.pop()):
+                self._release_slice(queue)
 
     def close(self, ifindexes: Iterable[int]) -> None:
         """Also remove the queues on these links that packets entered while no daemon ran."""
-        for destination in list(self._waiting):
-            self.leave(destination, is_repaired=False)
-        self._used |= {_queue_on(ifindex): None for ifindex in ifindexes}
-        self.release()
+        for queue, backlog in self._backlogs.items():
+            backlog.timer.cancel()
+            if backlog.slices[-1] != queue:
+                self._divert(queue, queue)
+        used = {queue.ifindex for queue in self._backlogs}
+        with suppress(NetlinkError):  # the kernel then discards the packets after 3 s
+            neighbor_queue.discard_all(self._kernel, used.union(ifindexes))
         self._kernel.close()
+
+    def _later(self, queue: Hop) -> asyncio.TimerHandle:
+        return asyncio.get_running_loop().call_later(SLICE, self._on_timer, queue)
+
+    def _on_timer(self, queue: Hop) -> None:
+        self._left.discard(queue)
+        if self._is_filling(queue):
+            self._open_slice(queue)
+        else:
+            self._release_slice(queue)
+
+    def _is_filling(self, queue: Hop) -> bool:
+        return any(neighbor.ifindex == queue.ifindex for neighbor in self._waiting.values())
+
+    def _open_slice(self, queue: Hop) -> None:
+        backlog = self._backlogs[queue]
+        backlog.timer = self._later(queue)
+        if neighbor_queue.is_used(self._kernel, backlog.slices[-1]):
+            every = (Hop(queue.ifindex, gateway) for gateway in GATEWAYS)
+            free = next((each for each in every if each not in backlog.slices), None)
+            if free and self._divert(queue, free):
+                backlog.slices.append(free)
+
+    def _release_slice(self, queue: Hop) -> None:
+        backlog = self._backlogs[queue]
+        backlog.timer.cancel()
+        oldest = backlog.slices.pop(0)
+        neighbor_queue.release(self._kernel, oldest, backlog.neighbor)
+        if backlog.slices:
+            backlog.timer = self._later(queue)
+        else:
+            del self._backlogs[queue]
+            if oldest != queue:
+                self._divert(queue, queue)

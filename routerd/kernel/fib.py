@@ -22,6 +22,7 @@ from ipaddress import IPv4Address, IPv6Address
 from protocol.prefixes.encoding import Prefix, pack
 from routerd.kernel.groups import NOBODY, GroupWriter, Wish
 from routerd.kernel.links import Link
+from routerd.kernel.neighbor_queue import GATEWAYS
 from routerd.kernel.netlink import DEL_ROUTE, NEW_NEXTHOP, REPLACE, Netlink, NetlinkError, Request
 from routerd.kernel.nexthops import Group, Hop, Nexthops, check_support
 from routerd.kernel.routes import Key, Network, Route, Routes, is_ipv6, key_of_packed
@@ -39,6 +40,7 @@ RECONCILE_DELAY = 0.05
 MAX_RECONCILE_DELAY = 0.8
 _BATCH = 64
 _DEFAULT_ROUTES = bytes(5), bytes(17)
+_NO_NEIGHBORS = {"", *NOBODY.values(), *GATEWAYS}
 _HARMLESS = (errno.ENOENT, errno.ESRCH, errno.EEXIST)  # already gone, or taken
 
 
@@ -123,6 +125,10 @@ class Fib:
         if first:
             self._update(entry.prefixes)
 
+    def divert(self, hop: Hop, to: Hop) -> bool:
+        """In one write, send all that the groups send to `hop` elsewhere. False if refused."""
+        return self._nexthops.divert(hop, to)
+
     def set_prefix(self, prefix: Network, destination: int | None) -> None:
         """Route a prefix to a destination, or (None) remove its route."""
         self.set_prefixes([(pack(prefix), destination)])
@@ -172,7 +178,7 @@ class Fib:
     @property
     def gateways(self) -> list[Hop]:
         """The neighbours that our nexthop objects lead to, the adopted ones included."""
-        return [hop for hop in self._nexthops.singles if hop.gateway not in ("", *NOBODY.values())]
+        return [hop for hop in self._nexthops.singles if hop.gateway not in _NO_NEIGHBORS]
 
     def sweep(self) -> None:
         """Drop what was adopted and has not been claimed since."""

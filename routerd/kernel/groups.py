@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from routerd.kernel import buckets
 from routerd.kernel.links import Link
+from routerd.kernel.neighbor_queue import GATEWAYS
 from routerd.kernel.netlink import Netlink, NetlinkError
 from routerd.kernel.nexthops import BLACKHOLE, MAX_HOPS, Group, Hop, Members, Nexthops
 
 log = logging.getLogger("routerd")
 
-# Gateways that nobody has: the link-local address of a MAC address reserved for documentation
-# (RFC 7042), and the IPv4 dummy address (RFC 7600).
-NOBODY = {True: "fe80::200:5eff:fe00:53b3", False: "192.0.0.8"}
+# Gateways that nobody has, by whether they are IPv6. The IPv4 one is RFC 7600's dummy address.
+NOBODY = {True: GATEWAYS[0], False: "192.0.0.8"}
 
 
 class Wish(NamedTuple):

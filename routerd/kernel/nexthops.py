@@ -86,6 +86,7 @@ class Nexthops:
         self._buckets = min(buckets, MAX_BUCKETS)
         self._write = write
         self.singles: dict[Hop, int] = {}
+        self._diverted: dict[int, Hop] = {}  # the singles that lead elsewhere for now, by id
         self.groups: dict[int, Group] = {}
         self.outgoing: list[int] = []
 
@@ -116,6 +117,16 @@ class Nexthops:
             group.id, group.buckets = created, buckets
             self.groups[group.id] = group
         group.members = members
+
+    def divert(self, hop: Hop, to: Hop) -> bool:
+        """Change the gateway of a single nexthop. To us it remains `hop`."""
+        identifier = self.singles.get(hop)
+        if not identifier:
+            return False
+        if self._write([Request(netlink.NEW_NEXTHOP, netlink.REPLACE, _single(identifier, to))])[0]:
+            return False
+        self._diverted[identifier] = to
+        return True
 
     def usable(self, kernel: netlink.Netlink, hop: Hop) -> bool:
         """Make sure of a single nexthop, which the kernel drops silently when its link flaps."""
@@ -160,7 +171,12 @@ class Nexthops:
                 found[identifier] = values
             else:
                 hops[identifier] = _hop(body[0], values)
-        self.singles = {h: i for h, i in self.singles.items() if hops.get(i) == h._replace(copy=0)}
+        self._diverted = {i: hop for i, hop in self._diverted.items() if hops.get(i) == hop}
+        self.singles = {
+            hop: identifier
+            for hop, identifier in self.singles.items()
+            if hops.get(identifier) == hop._replace(copy=0) or identifier in self._diverted
+        }
         for identifier in sorted(hops.keys() - self.singles.values()):
             copies = (hops[identifier]._replace(copy=copy) for copy in count())
             self.singles[next(hop for hop in copies if hop not in self.singles)] = identifier
