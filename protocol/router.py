@@ -10,7 +10,7 @@ from random import Random
 
 from protocol.circuits.manager import Circuits
 from protocol.context import Context
-from protocol.effects import Effects
+from protocol.effects import Datagram, Effects
 from protocol.learning import Learning
 from protocol.neighbors.interface import Interface, Meter
 from protocol.neighbors.neighbor import Neighbor
@@ -29,6 +29,8 @@ from protocol.view import View
 from protocol.wire import messages as wire
 from protocol.wire.auth import Keys
 from protocol.wire.codec import KIND_OF, Header, Message, Rejected
+
+MANY_ROUTES = 16
 
 
 class Router:
@@ -128,6 +130,16 @@ class Router:
         self.paused = True
         for neighbor in self._by_port.values():
             self.sender.send_now(neighbor, wire.Goodbye(wire.STOPPING))
+
+    def brace(self) -> list[Datagram]:
+        """What to send before a step with much to do, lest the neighbours take us for dead."""
+        if self.paused or len(self.routes.stale) < MANY_ROUTES:
+            return []
+        effects, self.context.effects = self.context.effects, Effects()
+        for neighbor in self._by_port.values():
+            self.sender.ask_for_patience(neighbor)
+        hellos, self.context.effects = self.context.effects.datagrams, effects
+        return hellos
 
     def step(self) -> Effects:
         if self.paused:

@@ -41,10 +41,10 @@ class Sessions:
 
     def take(self, neighbor: Neighbor, counter: int, states: list[State], size: int) -> None:
         """The state of one datagram of `size` bytes."""
-        if counter <= neighbor.newest_state:
-            return  # overtaken, and so stale. Without an ack, the sender says it again if need be.
-        neighbor.newest_state, has_pages = counter, False
-        for state in states:
+        if (news := neighbor.overtaking.news(counter, states)) is None:
+            return
+        has_pages = False
+        for state in news:
             if isinstance(state, Route):
                 self._steering.on_route(neighbor, state)
             elif isinstance(state, Rider):

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import msgspec
 
 from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
+from protocol.neighbors.overtaking import Overtaking
 from protocol.node import Port
 from protocol.router import Router
 from protocol.routes.guard import Guard
@@ -199,7 +200,7 @@ def _resume_neighbor(router: Router, saved: SavedNeighbor) -> Neighbor | None:
     tokens = saved.token, saved.their_token
     neighbor = router.neighbors.add(interface, saved.address, saved.router, tokens)
     neighbor.counter = saved.counter
-    neighbor.highest = neighbor.newest_state = saved.highest
+    neighbor.highest, neighbor.overtaking = saved.highest, Overtaking(saved.highest)
     neighbor.algorithm, neighbor.port.reverse_capacity = saved.algorithm, saved.their_capacity
     neighbor.interval = saved.interval
     if saved.learned_capacity:

@@ -100,14 +100,15 @@ class Timers:
             channel, gauge = neighbor.channel, neighbor.gauge
             neighbor.hello_flags = neighbor.hello_flags or 0
             if channel.flights:
-                channel.resend_overdue(now, 1.5 * gauge.round_trip.latest + 2 * BATCH)
+                waits = 2 * (BATCH + self._sender.lateness)  # one at each end
+                channel.resend_overdue(now, 1.5 * gauge.round_trip.latest + waits)
             if probing and neighbor.interface.shaped:
                 channel.queue(Probe(clock.stamp(now)), False)
             elif probing:
                 self._sender.send_now(neighbor, Probe(clock.stamp(now)), probe=True)
             needs_acks = gauge.needs_acks(now)
             if neighbor.responder.owes_report(now) and (probing or not needs_acks):
-                channel.queue(neighbor.report(now, self._meter), False)
+                channel.queue(neighbor.report(now, self._meter, self._context.is_starved), False)
             tests = gauge.probes_due(now) if allowed > 0 else []
             allowed -= len(tests)
             self._sender.send_tests(neighbor, tests)

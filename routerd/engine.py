@@ -270,6 +270,8 @@ class Engine:
 
     def _step(self) -> None:
         router = self.router
+        for datagram in router.brace():
+            self._transport.send(datagram)
         effects = router.step()
         # First, so that no failure below can leave us without a timer. An earlier one may stand:
         # waking for nothing is cheaper than re-arming after each datagram.

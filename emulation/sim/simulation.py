@@ -15,7 +15,7 @@ from emulation.sim.network import HEADERS, STEP, Host, Wire
 from emulation.topology import Topology
 from emulation.topology.model import Demands
 from protocol import learners, snapshot
-from protocol.effects import Datagram, Notice
+from protocol.effects import Datagram, Effects, Notice
 from protocol.prefixes.encoding import pack
 from protocol.router import Router
 from protocol.settings import Settings
@@ -249,11 +249,16 @@ class Simulation:
                 self._take_over(host, router, saved)
             router.announce([pack(IPv4Network(host.address))])
 
-    # These three are all that differs for another version of the protocol's code.
+    # These four are all that differs for another version of the protocol's code.
 
     def _new_router(self, host: Host, settings: Mapping[str, Any], rng: Random) -> Router:
         told = Settings(host.id, self._learner, self._params, **settings)
         return Router(told, host, self.now + host.clock_offset, rng)
+
+    def _effects_of_step(self, router: Router) -> Effects:
+        hellos, effects = router.brace(), router.step()
+        effects.datagrams[:0] = hellos
+        return effects
 
     def _pause(self, host: Host, router: Router) -> snapshot.Snapshot:
         return snapshot.pause(router)
@@ -287,7 +292,7 @@ class Simulation:
             self._step(host, host.router)
 
     def _step(self, host: Host, router: Router) -> None:
-        effects = router.step()
+        effects = self._effects_of_step(router)
         host.writes += len(effects.routes)
         _apply(effects.routes, host.routes)
         _apply(effects.prefixes, host.prefixes)

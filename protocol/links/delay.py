@@ -13,6 +13,7 @@ from protocol.links.clock import between, shifted
 WINDOW = 16  # samples, of which the shortest is taken as the link's own
 LEAST_QUEUE = 0.008  # seconds: a shorter excess may be no more than a busy CPU
 JITTER_FACTOR = 3.0
+WITNESSES, ALIKE = 3, 0.001  # so many round trips must agree within 10% and so many seconds
 DRIFT = 20e-6  # seconds by which two clocks may part between samples
 
 
@@ -26,6 +27,8 @@ class RoundTrip:
     def __init__(self) -> None:
         self.latest = 0.0  # with queues
         self.delay = 0.0  # one way, without them
+        self.is_firm = False  # whether `delay` is more than a first guess
+        self._replies = 0
         self._samples: deque[float] = deque(maxlen=WINDOW)
 
     def add(self, seconds: float, queued: bool) -> None:
@@ -38,6 +41,11 @@ class RoundTrip:
             # causes more jitter.
             if not 0 <= shortest - 2 * self.delay <= JITTER_FACTOR * jitter:
                 self.delay = shortest / 2
+        if not self.is_firm:
+            # Waits for the CPU differ from one trip to the next, and the link's own delay does not.
+            self._replies += 1
+            alike = sum(each < 2 * self.delay * 1.1 + ALIKE for each in self._samples)
+            self.is_firm = alike >= WITNESSES or self._replies == self._samples.maxlen
 
 
 class HiddenQueue:

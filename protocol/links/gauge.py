@@ -108,7 +108,8 @@ class Gauge:
             return
         queued = self.local_queue + reply.queue_delay > EMPTY_QUEUE
         self.round_trip.add(seconds, queued or self.is_busy or self._they_are_busy)
-        self._port.delay = self.round_trip.delay
+        if self.round_trip.is_firm:
+            self._port.delay = self.round_trip.delay
         if self.needs_acks(now) and reverse_trip is not None:
             self._on_trip(now, clock.shifted(-reverse_trip, seconds))
 

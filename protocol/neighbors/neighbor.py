@@ -7,6 +7,7 @@ from protocol.links.gauge import Gauge
 from protocol.links.responder import Responder
 from protocol.neighbors.channel import Channel
 from protocol.neighbors.interface import Interface, Meter
+from protocol.neighbors.overtaking import Overtaking
 from protocol.node import BACKUP_ONLY, DRAINED, Port
 from protocol.wire.codec import Rejected
 from protocol.wire.messages import (
@@ -14,6 +15,7 @@ from protocol.wire.messages import (
     IS_BACKUP,
     IS_DRAINED,
     WANTS_COUNT,
+    Hello,
     Report,
     Test,
     TrainResult,
@@ -43,8 +45,10 @@ class Neighbor:
     first: int = 0  # counter received
     highest: int = 0  # counter received
     seen: int = -1  # bit n: `highest - n` was received; all before the session count as seen
-    newest_state: int = 0  # the highest counter that carried routes or pages
-    promised: float = 0.0  # the longest hold that we have announced
+    overtaking: Overtaking = field(default_factory=Overtaking)
+    highest_at_report: int = 0
+    our_hold: float = 0.0  # as we last announced it
+    promised: float = 0.0  # the longest that it has been
     paused_until: float = 0.0  # it may go by our predecessor's long hold, until it acks us
     wants_all: bool = False  # it asked for all routes and pages again
     loss: float = 0.0  # of its datagrams, for whatever reason
@@ -61,6 +65,10 @@ class Neighbor:
     def expires_at(self) -> float:
         """On a link that has been losing datagrams, a few more lost ones prove nothing."""
         return self.heard_at + self.hold + min(self.loss * GRACE_PER_LOSS, MAX_GRACE)
+
+    def promise(self, hello: Hello) -> None:
+        self.our_hold = hello.hold / 1000
+        self.promised = max(self.promised, self.our_hold)
 
     def on_ack(self, counter: int) -> None:
         if counter in self.channel.flights:
@@ -79,13 +87,16 @@ class Neighbor:
         if test.train and (rate := self.responder.trains.on_test(now, test, size)) is not None:
             self.channel.queue(TrainResult(test.train, rate), False)
 
-    def report(self, now: float, meter: Meter) -> Report:
+    def report(self, now: float, meter: Meter, is_starved: bool = False) -> Report:
         gauge, responder = self.gauge, self.responder
         flags = WANTS_COUNT * gauge.is_carrying | BUSY * gauge.is_busy
         if self.our_reluctance:
             flags |= IS_DRAINED if self.our_reluctance >= DRAINED else IS_BACKUP
         count = meter.received(self.port.interface) if responder.is_asked_for_counts else None
-        return responder.report(now, flags, self.port.capacity, self.highest, self.seen, count)
+        # Short of CPU, we may yet find in one socket what seems missing from the other.
+        lag = (self.highest - self.highest_at_report) * is_starved
+        highest, seen, self.highest_at_report = self.highest - lag, self.seen >> lag, self.highest
+        return responder.report(now, flags, self.port.capacity, highest, seen, count)
 
     def accept(self, counter: int, now: float) -> None:
         ahead = counter - self.highest

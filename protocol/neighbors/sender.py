@@ -22,6 +22,7 @@ from protocol.wire.messages import CALM, MAX_DOMINATORS, About, Hello, Page, Rou
 ROOM_V6 = 1232 - HEADER.size - TRAILER_SIZE
 ROOM_V4 = 548 - HEADER.size - TRAILER_SIZE
 MAX_NAME = 64  # bytes of a learner's name
+BUSY_GRACE = 0.5  # seconds; when a machine runs out of CPU, its waits grow faster than we can say
 
 _ROUTE_SIZE = KIND_OF[Route].fixed.size
 _HOLDS_SIZE = BLOCK.size + KIND_OF[Holds].fixed.size
@@ -53,7 +54,8 @@ class Sender:
         """Asks for more patience while we know that our hellos may be late."""
         settings = self._context.settings
         hold = settings.hello * settings.multiplier
-        hold += min(queue_delay + 2 * self.lateness, MAX_GRACE)
+        grace = max(2 * self.lateness, BUSY_GRACE * self._context.is_starved)
+        hold += min(queue_delay + grace, MAX_GRACE)
         return Hello(flags, round(settings.hello * 1000), min(round(hold * 1000), 0xFFFF))
 
     def send_outside(
@@ -68,13 +70,19 @@ class Sender:
         for body in self._encode(neighbor, [message]):
             self._emit_in_session(neighbor, body, probe)
 
+    def ask_for_patience(self, neighbor: Neighbor) -> None:
+        """Until our next hello, unless the latest one has left us that much time."""
+        if neighbor.our_hold < BUSY_GRACE:
+            neighbor.promise(hello := self.hello(CALM, BUSY_GRACE))
+            self.send_now(neighbor, hello)
+
     def send_tests(self, neighbor: Neighbor, tests: list[Padded]) -> None:
         """A train asks for patience first, since hellos may have to wait behind it."""
         if not tests:
             return
         in_train = bool(tests[0].test.train)
         hello = self.hello(CALM, MAX_GRACE if in_train else neighbor.gauge.local_queue)
-        neighbor.promised = max(neighbor.promised, hello.hold / 1000)
+        neighbor.promise(hello)
         if in_train:
             self.send_now(neighbor, hello)
         for padded in tests:
@@ -104,7 +112,7 @@ class Sender:
             queue_delay = neighbor.gauge.local_queue + 2 * neighbor.gauge.hidden.seconds
             hello = self.hello(neighbor.hello_flags | calm, queue_delay)
             messages.insert(0, hello)
-            neighbor.promised = max(neighbor.promised, hello.hold / 1000)
+            neighbor.promise(hello)
             neighbor.hello_flags = None
         bodies = self._encode(neighbor, messages)
         if not neighbor.port.reports and len(bodies) == 1 and NO_ROUTE in messages:

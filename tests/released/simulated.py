@@ -64,6 +64,9 @@ class Mixed(Simulation):
         )
         return router
 
+    def _effects_of_step(self, router):
+        return super()._effects_of_step(router) if hasattr(router, "brace") else router.step()
+
     def _pause(self, host, router):
         if host.name not in self.old:
             return super()._pause(host, router)

@@ -6,6 +6,7 @@ import pytest
 
 from protocol.links.delay import RoundTrip
 from protocol.links.receipts import Receipts
+from protocol.router import MANY_ROUTES
 from tests.protocol.simulated import network, port, running
 
 
@@ -45,3 +46,41 @@ def test_delays_are_measured_while_timers_run_late():
     sim.degrade("r0", "r1", delay=0.02)
     sim.run(10)
     assert port(sim, "r0", "r1").delay == pytest.approx(0.02, abs=0.001)
+
+
+def test_a_new_links_delay_is_believed_once_round_trips_agree():
+    trip = RoundTrip()
+    for seconds in (0.3, 0.11, 0.0204, 0.07, 0.0211):
+        trip.add(seconds, queued=False)
+        assert not trip.is_firm
+    trip.add(0.0202, queued=False)
+    assert (trip.is_firm, trip.delay) == (True, 0.0101)
+
+    trip = RoundTrip()
+    for _ in range(16):
+        trip.add(0.05, queued=True)
+    assert trip.is_firm
+
+
+def test_a_starved_router_reports_a_gap_one_report_later():
+    sim = running(network("line:2"))
+    (neighbor,) = sim.routers["r0"].neighbors.by_port.values()
+    now, meter = sim.routers["r0"].now, sim.hosts["r0"]
+    before = neighbor.report(now, meter).highest
+    neighbor.accept(before + 2, now)
+    first, second = (neighbor.report(now, meter, is_starved=True) for _ in range(2))
+    assert (first.highest, first.seen & 0b111) == (before, 0b111)
+    assert (second.highest, second.seen & 0b111) == (before + 2, 0b101)
+
+
+@pytest.mark.parametrize(("routers", "is_kept"), [(3, False), (MANY_ROUTES, True)])
+def test_neighbours_wait_for_a_router_that_has_many_routes_to_work_on(routers, is_kept):
+    sim = running(network(f"ring:{routers}"))
+    with sim.acting("r0") as router:
+        router.routes.reconsider_all()
+    sim.run(0.001)
+    sim.kill("r0")
+    sim.run(0.4)
+    assert len(sim.routers["r1"].ports) == 1 + is_kept
+    sim.run(0.3)
+    assert len(sim.routers["r1"].ports) == 1
