@@ -35,6 +35,7 @@ class Port:
     reports: bool = False  # the neighbour reports what it receives, as the first release did not
     cost: float = 1.0  # the operator's: the link counts as this many of its kind
     last_resort: int = 0  # BACKUP_ONLY or DRAINED, if either end says so
+    delay_is_firm: bool = True  # or `delay` is a first guess, and may include waits for the CPU
 
     @property
     def transit_time(self) -> float:

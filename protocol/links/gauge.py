@@ -108,8 +108,7 @@ class Gauge:
             return
         queued = self.local_queue + reply.queue_delay > EMPTY_QUEUE
         self.round_trip.add(seconds, queued or self.is_busy or self._they_are_busy)
-        if self.round_trip.is_firm:
-            self._port.delay = self.round_trip.delay
+        self._port.delay, self._port.delay_is_firm = self.round_trip.delay, self.round_trip.is_firm
         if self.needs_acks(now) and reverse_trip is not None:
             self._on_trip(now, clock.shifted(-reverse_trip, seconds))
 

@@ -26,7 +26,7 @@ class Overtaking:
         self._recent: deque[tuple[int, list[int]]] = deque()  # counters, with their destinations
 
     def news(self, counter: int, states: Sequence[M]) -> Sequence[M] | None:
-        """None if we cannot tell. Without an ack, the sender then says it again."""
+        """None if it is too old to tell, or not only of routes. The sender then repeats it."""
         if counter <= self._newest:
             routes = [state for state in states if isinstance(state, _OF_A_ROUTE)]
             if counter <= self._forgotten or len(routes) < len(states):

@@ -68,10 +68,8 @@ class WaitingRoom:
 
     def close(self, ifindexes: Iterable[int]) -> None:
         """Also remove the queues on these links that packets entered while no daemon ran."""
-        for queue, backlog in self._backlogs.items():
+        for backlog in self._backlogs.values():
             backlog.timer.cancel()
-            if backlog.slices[-1] != queue:
-                self._divert(queue, queue)
         used = {queue.ifindex for queue in self._backlogs}
         with suppress(NetlinkError):  # the kernel then discards the packets after 3 s
             neighbor_queue.discard_all(self._kernel, used.union(ifindexes))

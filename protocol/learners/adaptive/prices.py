@@ -83,7 +83,7 @@ class LinkPrice:
         unit, delay = unit_of(port.capacity), port.delay / hop_delay
         if port.capacity_source != "learned" or abs(unit - self.unit) > SPEED_GRAIN * unit:
             self.unit = unit
-        if self._age <= WARM_UP or not port.delay:
+        if self._age <= WARM_UP or not (port.delay and port.delay_is_firm):
             self._age = min(self._age, WARM_UP)
             self.delay = longest  # or it would first draw traffic, and then repel it
         elif self._age == WARM_UP + 1 or not self.delay <= delay < self.delay + 1.5 * DELAY_GRAIN:

@@ -4,9 +4,11 @@ from random import Random
 
 import pytest
 
+from protocol.links import clock
 from protocol.links.delay import RoundTrip
 from protocol.links.receipts import Receipts
 from protocol.router import MANY_ROUTES
+from protocol.wire.messages import ProbeReply
 from tests.protocol.simulated import network, port, running
 
 
@@ -60,6 +62,15 @@ def test_a_new_links_delay_is_believed_once_round_trips_agree():
     for _ in range(16):
         trip.add(0.05, queued=True)
     assert trip.is_firm
+
+
+def test_learners_get_the_first_guess_of_a_delay_at_once():
+    sim = running(network("line:2"))
+    (neighbor,) = sim.routers["r0"].neighbors.by_port.values()
+    neighbor.gauge.round_trip = RoundTrip()
+    neighbor.gauge.on_reply(10.04, ProbeReply(clock.stamp(10.0), 0.0), None)
+    assert neighbor.port.delay == pytest.approx(0.02, abs=1e-5)
+    assert not neighbor.port.delay_is_firm
 
 
 def test_a_starved_router_reports_a_gap_one_report_later():

@@ -110,8 +110,9 @@ def test_a_further_failure_holds_back_the_rest(room):
 def test_slices_are_bounded_and_none_outlasts_the_daemon(room):
     room.fill(len(GATEWAYS) + 3)
     assert room.entries() == {*GATEWAYS}
+    room.fib.close(keep=False)
     room.room.close(())
-    assert (room.gateways(), room.entries(), room.arrivals()) == ({GATEWAYS[0]}, set(), [])
+    assert (room.gateways(), room.entries(), room.arrivals()) == (set(), set(), [])
 
 
 def test_a_successor_takes_a_diverted_queue_for_no_neighbour_and_removes_it(room, bench):
@@ -119,6 +120,6 @@ def test_a_successor_takes_a_diverted_queue_for_no_neighbour_and_removes_it(room
     successor = bench.call(Fib, 254, 20, bench.monitor.links, 127, lambda _: None)
     assert successor.adopt()
     assert successor.gateways == []
-    WaitingRoom(successor.divert).close([room.queue.ifindex])
     successor.close(keep=False)
+    WaitingRoom(successor.divert).close([room.queue.ifindex])
     assert (room.gateways(), room.entries()) == (set(), set())
