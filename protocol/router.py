@@ -114,8 +114,8 @@ class Router:
         """A predecessor died here. Neighbours may still forward to us on the strength of its word.
 
         So we take no next hops until they have timed it out, or every link has a new session.
-        A LAN needs one with each of the `gateways` (interface, address) of the routes that it left
-        in the kernel. Meanwhile those routes serve our own traffic.
+        A LAN needs one with each of the `gateways` (interface, address): all who may have been its
+        neighbours there. Meanwhile the routes that it left in the kernel serve our own traffic.
         """
         self._former_gateways = list(gateways)
         self.routes.bar(self.neighbors.patience)

@@ -142,7 +142,7 @@ class Daemon:
             if saved and session:
                 snapshot.resume(router, saved)
             elif self._engine.found_routes:
-                router.recover(self._engine.forwarding.gateways())
+                router.recover(self._engine.forwarding.former_neighbors())
             self._engine.announce()
         return bool(session)
 

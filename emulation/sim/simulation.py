@@ -267,8 +267,8 @@ class Simulation:
         if saved:
             snapshot.resume(router, saved)
         else:
-            ports = {port for shares, _ in host.routes.values() for port in shares}
-            router.recover((port.interface, port.address) for port in ports)
+            wires = host.wires.values()  # a real kernel has their far ends in its neighbour cache
+            router.recover((wire.shown_as, wire.receiver.link_local) for wire in wires)
 
     def _sweep(self, host: Host, router: Router) -> None:
         """Remove what an earlier process left and this one has not claimed."""

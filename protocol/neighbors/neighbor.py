@@ -66,6 +66,11 @@ class Neighbor:
         """On a link that has been losing datagrams, a few more lost ones prove nothing."""
         return self.heard_at + self.hold + min(self.loss * GRACE_PER_LOSS, MAX_GRACE)
 
+    @property
+    def is_only_remembered(self) -> bool:
+        """Whether we have this session from our predecessor, and have heard nothing in it since."""
+        return self.seen == -1 and bool(self.paused_until)
+
     def promise(self, hello: Hello) -> None:
         self.our_hold = hello.hold / 1000
         self.promised = max(self.promised, self.our_hold)
@@ -100,7 +105,7 @@ class Neighbor:
 
     def accept(self, counter: int, now: float) -> None:
         ahead = counter - self.highest
-        if ahead > 0 and self.seen == -1 and self.paused_until:
+        if ahead > 0 and self.is_only_remembered:
             self.highest, self.seen = counter, (1 << REPLAY_WINDOW) - 1  # the gap was our restart
         elif ahead > 0:
             self.seen = (self.seen << min(ahead, REPLAY_WINDOW) | 1) & (1 << REPLAY_WINDOW) - 1

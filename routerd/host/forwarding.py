@@ -11,8 +11,10 @@ from protocol.routes.table import RouteTable
 from routerd.config.loading import Kernel
 from routerd.host.interfaces import Interfaces
 from routerd.host.waiting_room import WaitingRoom, queue_beside
+from routerd.kernel import neighbor_cache
 from routerd.kernel.fib import Fib, Hop
 from routerd.kernel.links import Link
+from routerd.kernel.neighbor_queue import GATEWAYS
 
 LATENCY_BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1)
 REVIEW = 0.25  # seconds from a change until every destination that lacks a queue is given one
@@ -36,12 +38,16 @@ class Forwarding:
     def close(self, keep: bool) -> None:
         if self._review:
             self._review.cancel()
+        self.fib.close(keep)  # first, or a packet could open a queue again
         self._waiting_room.close(() if keep else self._interfaces.indexes.values())
-        self.fib.close(keep)
 
-    def gateways(self) -> list[tuple[str, str]]:
-        """The interface and address of each neighbour on Ethernet that the kernel's routes use."""
-        links = ((self._links.get(hop.ifindex), hop.gateway) for hop in self.fib.gateways)
+    def former_neighbors(self) -> list[tuple[str, str]]:
+        """The interface and address of whoever on Ethernet may have been a predecessor's neighbour.
+
+        The routes name those that it used. The cache also names those that only used it.
+        """
+        cached = [hop for hop in neighbor_cache.stations() if hop.gateway not in GATEWAYS]
+        links = ((self._links.get(h.ifindex), h.gateway) for h in (*self.fib.gateways, *cached))
         return [(link.name, address) for link, address in links if link and link.build.resolves]
 
     def vacate(self, effects: Effects) -> None:

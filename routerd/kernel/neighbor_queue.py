@@ -7,7 +7,7 @@ after 3 s. Lending it a real neighbour's link-layer address for a moment sends t
 import socket
 from collections.abc import Container
 
-from routerd.kernel import netlink
+from routerd.kernel import neighbor_cache, netlink
 from routerd.kernel.messages import Message, encode, ndmsg
 from routerd.kernel.netlink import Netlink, NetlinkError, Request
 from routerd.kernel.nexthops import Hop
@@ -15,7 +15,6 @@ from routerd.kernel.nexthops import Hop
 # The link-local addresses of MAC addresses that are reserved for documentation (RFC 7042).
 GATEWAYS = tuple(f"fe80::200:5eff:fe00:{0x53B3 + number:x}" for number in range(32))
 
-_HEADER_SIZE, _ADDRESS, _LINK_ADDRESS = 12, 1, 2
 _REACHABLE = 0x02
 
 
@@ -36,24 +35,22 @@ def is_used(kernel: Netlink, queue: Hop) -> bool:
 
 
 def discard_all(kernel: Netlink, ifindexes: Container[int]) -> None:
-    found = []
-    for body in kernel.dump(netlink.GET_NEIGHBOR, encode(ndmsg, family=socket.AF_INET6)):
-        address = netlink.attributes(body, _HEADER_SIZE)[_ADDRESS]
-        found.append(Hop(netlink.number(body[4:8]), socket.inet_ntop(socket.AF_INET6, address)))
-    ours = [hop for hop in found if hop.gateway in GATEWAYS and hop.ifindex in ifindexes]
+    found = neighbor_cache.entries(kernel, socket.AF_INET6)
+    ours = [hop for hop, _ in found if hop.gateway in GATEWAYS and hop.ifindex in ifindexes]
     kernel.batch([Request(netlink.DEL_NEIGHBOR, 0, _entry(hop)) for hop in ours])
 
 
 def _link_address(kernel: Netlink, hop: Hop) -> str | None:
-    address = _attributes(kernel, hop).get(_LINK_ADDRESS, b"")
+    address = _attributes(kernel, hop).get(neighbor_cache.LINK_ADDRESS, b"")
     return address.hex(":") if len(address) == 6 else None
 
 
 def _attributes(kernel: Netlink, hop: Hop) -> dict[int, bytes]:
     try:
-        return netlink.attributes(kernel.get(netlink.GET_NEIGHBOR, _entry(hop)), _HEADER_SIZE)
+        body = kernel.get(netlink.GET_NEIGHBOR, _entry(hop))
     except NetlinkError:
         return {}
+    return netlink.attributes(body, neighbor_cache.HEADER.size)
 
 
 def _entry(hop: Hop, **values: object) -> Message:

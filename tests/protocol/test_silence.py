@@ -80,6 +80,35 @@ def test_after_two_neighbours_crash_neither_takes_the_others_new_session_for_saf
     assert sim.routers["x"].routes.barred_for()
 
 
+def test_after_a_crash_a_dead_router_on_the_lan_is_outwaited_though_no_route_led_to_it():
+    links = [Link(*pair) for pair in ("ab", "ac", "bc")]
+    sim = Simulation(Topology("lan", tuple("abc"), tuple(links)), lan="abc")
+    sim.run(1)
+    sim.kill("a")
+    sim.kill("b")
+    host = sim.hosts["a"]
+    host.routes = {sim.ids["c"]: host.routes[sim.ids["c"]]._replace(backup=None)}
+    sim.restart("a")
+    sim.run(1)
+    assert len(sim.routers["a"].ports) == 1
+    assert sim.routers["a"].routes.barred_for()
+
+
+def test_a_router_back_from_a_planned_restart_meets_nobody_while_it_trusts_an_unheard_session():
+    sim = chain(hello=0.5)
+    sim.restart_with_notice("x", takes=4)
+    sim.run(1)
+    sim.blackhole("y", "x", both=False)  # x will not hear that y has crashed
+    for name in "wy":
+        sim.kill(name)
+        sim.restart(name)
+    sim.run(4)
+    assert sim.routers["x"].context.counters.dropped["restarting"]
+    assert not sim.routers["w"].ports or sim.ids["x"] not in sim.routers["w"].destinations
+    sim.run(5)
+    assert sim.next_hops("w", "x") == {"x": 1}
+
+
 def test_after_a_lone_crash_routes_are_taken_as_soon_as_all_neighbours_are_back():
     sim = chain()
     sim.kill("x")
