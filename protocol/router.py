@@ -252,6 +252,11 @@ class Router:
             self.routes.reconsider_all()
 
     def _on_up(self, neighbor: Neighbor) -> None:
+        # A neighbour unheard since our planned restart may have crashed and risen meanwhile. Our
+        # old neighbours warned it of our silence, but this new one could lead it back to us.
+        for port in [port for port, each in self._by_port.items() if each.is_only_remembered]:
+            self.steering.screen.withheld.pop(port, None)
+            self.routes.distrust(port)
         self.sessions.tell_all(neighbor)
         self.steering.last_resort.review_links()
 

@@ -98,7 +98,8 @@ class Daemon:
             await engine.open()
             undo.callback(lambda: engine.close(keep=self._restarting))
             before = saved.router if saved else None
-            resumed = self._begin(before)
+            inherited = engine.found_routes or bool(saved and saved.in_use)
+            resumed = self._begin(before, inherited)
             self._drains = Drains(engine, self._save_learned)
             await self._control.serve(
                 {
@@ -112,7 +113,7 @@ class Daemon:
             await self._serve_metrics()
             undo.callback(self._exporter.close)
             gc.freeze()  # a full collection over what was imported would delay a hello
-            upkeep = asyncio.create_task(self._upkeep(before, resumed))
+            upkeep = asyncio.create_task(self._upkeep(before, resumed, inherited))
             await self._stopping.wait()
             async with self._saving:
                 upkeep.cancel()
@@ -123,8 +124,11 @@ class Daemon:
         """Without a state file there is still one for as long as we run or restart."""
         return Path(self._setup.config.state_file or f"{self._control.path}.state")
 
-    def _begin(self, saved: snapshot.Snapshot | None) -> bool:
-        """Tells whether it resumed the sessions of a planned restart."""
+    def _begin(self, saved: snapshot.Snapshot | None, inherited: bool) -> bool:
+        """Tells whether it resumed the sessions of a planned restart.
+
+        `inherited`: neighbours may still forward here on the word of an earlier run.
+        """
         settings = self._setup.settings
         log.info(
             "routerd %s is router %s, running %s; control socket %s",
@@ -141,17 +145,19 @@ class Daemon:
             router.drain(saved.drained if saved else ())
             if saved and session:
                 snapshot.resume(router, saved)
-            elif self._engine.found_routes:
+            elif inherited:
                 router.recover(self._engine.forwarding.former_neighbors())
             self._engine.announce()
         return bool(session)
 
-    async def _upkeep(self, saved: snapshot.Snapshot | None, resumed: bool) -> None:
+    async def _upkeep(
+        self, saved: snapshot.Snapshot | None, resumed: bool, inherited: bool
+    ) -> None:
         engine = self._engine
         if not resumed:  # an early crash must not lose the sysctls' old values
             async with self._saving:
                 await asyncio.to_thread(self._save, saved)
-        recovering = engine.found_routes and not resumed
+        recovering = inherited and not resumed
         await asyncio.sleep(max(SETTLING, (engine.router.neighbors.patience + 1) * recovering))
         while engine.router.routes.barred_for():  # slow timers elsewhere prolong the recovery
             await asyncio.sleep(SETTLING)
@@ -194,16 +200,19 @@ class Daemon:
             router.leave()
         await _until(lambda: router.routes.is_unused, LEAVING)
         with engine.acting():
+            in_use = not router.routes.is_unused or bool(router.routes.barred_for())
             router.stop()
         self._sysctls.restore()
         if self._setup.config.state_file:
-            self._save(learned)
+            self._save(learned, in_use)
+        elif in_use:
+            self._save(None)
         else:
             self._state_path.unlink(missing_ok=True)
 
-    def _save(self, router: snapshot.Snapshot | None) -> bool:
+    def _save(self, router: snapshot.Snapshot | None, in_use: bool = True) -> bool:
         try:
-            state_file.save(self._state_path, dict(self._sysctls.saved), router)
+            state_file.save(self._state_path, dict(self._sysctls.saved), router, in_use)
         except OSError as error:
             log.warning("cannot save the state in %s: %s", self._state_path, error.strerror)
             return False
@@ -299,6 +308,11 @@ class Daemon:
         warnings = [*self._key_warnings(), *engine.warnings, *router.sessions.foreign_learners()]
         warnings += router.learning.warnings()
         warnings += link_warnings(router.ports, router.learner) + self._drains.warnings()
+        if seconds := router.routes.barred_for():
+            warnings.append(
+                f"no new routes for up to {seconds:.1f} s: a neighbour that has not answered may "
+                "still forward here as it did before this start. Start any daemon that is paused"
+            )
         if router.prefixes.pages.duplicate_id:
             warnings.append(duplicate_id_text(router.id, "in the network"))
         return {

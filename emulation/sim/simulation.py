@@ -245,11 +245,11 @@ class Simulation:
         self._at(self.now + SETTLING, self._sweep, host, host.router)
         with self.acting(host.name) as router:
             router.set_interfaces(host.interfaces())
-            if saved or host.routes:
+            if saved or self.now:  # only the first start has no predecessor
                 self._take_over(host, router, saved)
             router.announce([pack(IPv4Network(host.address))])
 
-    # These four are all that differs for another version of the protocol's code.
+    # These five are all that differs for another version of the protocol's code.
 
     def _new_router(self, host: Host, settings: Mapping[str, Any], rng: Random) -> Router:
         told = Settings(host.id, self._learner, self._params, **settings)
@@ -270,9 +270,14 @@ class Simulation:
             wires = host.wires.values()  # a real kernel has their far ends in its neighbour cache
             router.recover((wire.shown_as, wire.receiver.link_local) for wire in wires)
 
+    def _is_recovering(self, host: Host, router: Router) -> bool:
+        return bool(router.routes.barred_for())
+
     def _sweep(self, host: Host, router: Router) -> None:
         """Remove what an earlier process left and this one has not claimed."""
-        if host.router is router:
+        if host.router is router and self._is_recovering(host, router):
+            self._at(self.now + SETTLING, self._sweep, host, router)
+        elif host.router is router:
             guards = router.routes.guards.items()
             host.routes = {d: guard.installed for d, guard in guards if guard.installed}
             host.prefixes = dict(router.prefixes.chosen)

@@ -234,10 +234,6 @@ class NeighborTable:
             raise Rejected("neighbor_limit", f"limits.neighbors ({limit}) is reached")
         if wait := self._damping.wait((name, router), context.now):
             raise Rejected("damped", f"the link is flapping, and held down for {wait:.1f} s more")
-        # We forward to it by a rank that it may have left behind, in a crash while we were away.
-        # That closes no cycle as long as nobody who has restarted too forwards to us.
-        if any(each.is_only_remembered and each is not old for each in self.by_port.values()):
-            raise Rejected("restarting", "not all neighbours have answered since our own restart")
         return True
 
 

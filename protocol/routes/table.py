@@ -132,6 +132,16 @@ class RouteTable:
             guard.forget(port)
         self.reconsider_all()
 
+    def distrust(self, port: Port) -> None:
+        """Forward nothing through that neighbour until it has told us its routes again."""
+        for guard in self.guards.values():
+            if guard.destination != port.router:
+                is_awaited = port in guard.waiting
+                guard.forget(port)
+                if is_awaited:
+                    guard.waiting.add(port)
+                self.stale[guard.destination] = None
+
     def describe(self, destination: int, port: Port) -> tuple[Route, RouteNote | None]:
         """What to tell one neighbour now."""
         guard = self.guards.get(destination)

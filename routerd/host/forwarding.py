@@ -46,8 +46,9 @@ class Forwarding:
 
         The routes name those that it used. The cache also names those that only used it.
         """
-        cached = [hop for hop in neighbor_cache.stations() if hop.gateway not in GATEWAYS]
-        links = ((self._links.get(h.ifindex), h.gateway) for h in (*self.fib.gateways, *cached))
+        used = set(self.fib.gateways)
+        cached = [hop for hop in neighbor_cache.stations(used) if hop.gateway not in GATEWAYS]
+        links = ((self._links.get(hop.ifindex), hop.gateway) for hop in (*used, *cached))
         return [(link.name, address) for link, address in links if link and link.build.resolves]
 
     def vacate(self, effects: Effects) -> None:

@@ -20,10 +20,11 @@ _SO_NETNS_COOKIE = 71
 
 
 class State(msgspec.Struct, kw_only=True):
-    place: str  # the boot and the network namespace, to which the next three belong
+    place: str  # the boot and the network namespace, to which the other fields belong
     saved_at: float  # on the monotonic clock
     sysctls: dict[str, str]  # as they were before routerd
     router: Snapshot | None = None
+    in_use: bool = False  # neighbours may still forward here, on the word of the writer
 
 
 class _File(msgspec.Struct):
@@ -48,15 +49,18 @@ def load(path: Path) -> State | None:
         return None
     is_here = state.place == _place()
     if not is_here:
-        state.sysctls = {}
+        state.sysctls, state.in_use = {}, False
     if state.router and not (is_here and time.monotonic() - state.saved_at < PAUSE):
         state.router.session = None
     return state
 
 
-def save(path: Path, sysctls: dict[str, str], router: Snapshot | None) -> None:
+def save(
+    path: Path, sysctls: dict[str, str], router: Snapshot | None, in_use: bool = False
+) -> None:
     """Raises OSError, and then leaves the old file whole."""
-    state = State(place=_place(), saved_at=time.monotonic(), sysctls=sysctls, router=router)
+    now = time.monotonic()
+    state = State(place=_place(), saved_at=now, sysctls=sysctls, router=router, in_use=in_use)
     text = msgspec.json.encode(state)
     draft = path.with_name(path.name + ".new")
     draft.unlink(missing_ok=True)

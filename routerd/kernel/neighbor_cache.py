@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import closing
 
 from routerd.kernel import netlink
@@ -26,12 +26,12 @@ def entries(kernel: Netlink, family: int) -> Iterator[tuple[Hop, bytes]]:
             yield Hop(ifindex, address), values.get(LINK_ADDRESS, b"")
 
 
-def stations() -> list[Hop]:
-    """The machines that this one has lately sent to, each by the address that a session prefers."""
-    found: dict[tuple[int, bytes | str], Hop] = {}
+def stations(besides: Set[Hop]) -> list[Hop]:
+    """One address of each further machine that this one has lately sent to; link-local if any."""
+    found: dict[tuple[int, bytes | str], list[Hop]] = {}
     with closing(Netlink()) as kernel:
         for family in (socket.AF_INET, socket.AF_INET6):
             for hop, link_address in entries(kernel, family):
                 if not hop.ipv6 or hop.gateway.startswith("fe80:"):
-                    found[hop.ifindex, link_address or hop.gateway] = hop
-    return list(found.values())
+                    found.setdefault((hop.ifindex, link_address or hop.gateway), []).append(hop)
+    return [addresses[-1] for addresses in found.values() if besides.isdisjoint(addresses)]

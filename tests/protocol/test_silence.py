@@ -94,19 +94,50 @@ def test_after_a_crash_a_dead_router_on_the_lan_is_outwaited_though_no_route_led
     assert sim.routers["a"].routes.barred_for()
 
 
-def test_a_router_back_from_a_planned_restart_meets_nobody_while_it_trusts_an_unheard_session():
-    sim = chain(hello=0.5)
-    sim.restart_with_notice("x", takes=4)
-    sim.run(1)
+def test_a_router_back_from_a_planned_restart_leads_no_new_neighbour_into_an_unheard_one():
+    pairs = [("d", "y"), ("y", "x"), ("x", "w"), ("w", "y")]
+    sim = Simulation(Topology("kite", tuple("dyxw"), tuple(Link(*p) for p in pairs)), hello=0.5)
+    sim.link_down("w", "y")
+    sim.link_down("w", "x")
+    sim.run(2)
+    sim.after_event = lambda _: pytest.fail("a cycle") if sim.find_cycle(sim.changed) else None
+    sim.restart_with_notice("x", takes=7)
+    sim.run(0.5)
     sim.blackhole("y", "x", both=False)  # x will not hear that y has crashed
-    for name in "wy":
-        sim.kill(name)
-        sim.restart(name)
-    sim.run(4)
-    assert sim.routers["x"].context.counters.dropped["restarting"]
-    assert not sim.routers["w"].ports or sim.ids["x"] not in sim.routers["w"].destinations
-    sim.run(5)
+    sim.kill("y")
+    sim.link_down("d", "y")
+    sim.restart("y")
+    sim.link_up("w", "y")
+    sim.link_up("w", "x")
+    sim.run(7)
     assert sim.next_hops("w", "x") == {"x": 1}
+    assert sim.next_hops("x", "y") == {"y": 1}
+    assert not sim.next_hops("x", "d")
+
+
+def test_routes_through_a_restarting_neighbour_return_with_it_after_a_new_session():
+    sim = chain()
+    sim.restart_with_notice("w", takes=4)
+    sim.run(0.3)
+    sim.restart_with_notice("x", takes=0.3)
+    sim.run(1)
+    sim.link_down("x", "y")
+    sim.link_up("x", "y")
+    sim.run(1)
+    assert (sim.next_hops("y", "x"), sim.next_hops("x", "w")) == ({"x": 1}, {"w": 1})
+    sim.run(3)
+    assert not sim.unreachable_pairs()
+    assert len(sim.routers["x"].view.distances(sim.ids["v"])) == 2
+
+
+def test_a_crash_that_leaves_no_routes_is_outwaited_all_the_same():
+    sim = chain()
+    for name in "xy":
+        sim.kill(name)
+    sim.hosts["x"].routes = {}
+    sim.restart("x")
+    sim.run(1)
+    assert sim.routers["x"].routes.barred_for()
 
 
 def test_after_a_lone_crash_routes_are_taken_as_soon_as_all_neighbours_are_back():

@@ -77,8 +77,11 @@ class Mixed(Simulation):
             super()._take_over(host, router, saved)
         elif saved:
             released().snapshot.resume(router, saved)
-        else:
+        elif host.routes:
             router.recover()
+
+    def _is_recovering(self, host, router):
+        return host.name not in self.old and super()._is_recovering(host, router)
 
 
 def mixed_trial(seed, algorithm="adaptive", **options):

@@ -20,4 +20,5 @@ def test_each_machine_is_listed_once_by_the_address_that_a_session_would_have(be
     )
     index = bench.link("a").index
     expected = [Hop(index, address) for address in ("10.0.0.2", "fe80::1", "fe80::3")]
-    assert sorted(neighbor_cache.stations()) == expected
+    assert sorted(neighbor_cache.stations(set())) == expected
+    assert sorted(neighbor_cache.stations({Hop(index, "10.0.0.1")})) == expected[::2]

@@ -55,6 +55,23 @@ def test_after_kill_9_ours_is_adopted_or_removed_and_the_rest_left_alone(network
     assert [b.sysctl(key) for key in SYSCTLS] == sysctls
 
 
+def test_a_router_that_stops_beside_a_restarting_one_takes_no_routes_until_that_one_is_back(
+    network,
+):
+    a, b, c = network.line(3)
+    start(a, b, c)
+    a.stop(signal.SIGUSR1)  # its kernel goes on forwarding to b
+    b.stop()
+    b.start(timers={"hello": "500ms", "multiplier": 60})  # which make its wait long
+    eventually(lambda: b.neighbors() == [(c.ipv4, "eth3")])
+    eventually(lambda: b.warns("no new routes"))
+    assert b.routes() == {}
+    a.start()
+    wait_until_routed(a, b, c)
+    b.stop()
+    assert not list(b.directory.glob("*.state"))
+
+
 def test_a_second_daemon_needs_a_table_of_its_own(network):
     a, b, c = network.line(3)
     start(a, b, interfaces=["eth1", "eth2"])
