@@ -2,7 +2,7 @@
 
 What was learned is always worth keeping. For a planned restart the sessions are kept too: the
 router asks its neighbours for patience, and its successor goes on with the same tokens, counters
-and ranks. To the neighbours it was merely slow, so no route changes anywhere.
+and ranks. To the neighbours it was merely slow, so no route has to change.
 """
 
 from typing import Annotated, Any

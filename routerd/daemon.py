@@ -310,8 +310,8 @@ class Daemon:
         warnings += link_warnings(router.ports, router.learner) + self._drains.warnings()
         if seconds := router.routes.barred_for():
             warnings.append(
-                f"no new routes for up to {seconds:.1f} s: a neighbour that has not answered may "
-                "still forward here as it did before this start. Start any daemon that is paused"
+                f"no new routes for about {seconds:.1f} s more, or until all former neighbours "
+                "answer: a silent one may still forward here as it did before this start"
             )
         if router.prefixes.pages.duplicate_id:
             warnings.append(duplicate_id_text(router.id, "in the network"))

@@ -134,13 +134,19 @@ class RouteTable:
 
     def distrust(self, port: Port) -> None:
         """Forward nothing through that neighbour until it has told us its routes again."""
-        for guard in self.guards.values():
-            if guard.destination != port.router:
-                is_awaited = port in guard.waiting
-                guard.forget(port)
-                if is_awaited:
-                    guard.waiting.add(port)
-                self.stale[guard.destination] = None
+        guards = [guard for guard in self.guards.values() if guard.destination != port.router]
+        if any(port in guard.hops for guard in guards):
+            text = (
+                f"no traffic goes through {dotted(port.router)} on {port.interface} until it "
+                "answers: it has been silent since our restart, and a new neighbour has appeared"
+            )
+            self._context.warn("unheard_neighbor", text)
+        for guard in guards:
+            is_awaited = port in guard.waiting
+            guard.forget(port)
+            if is_awaited:
+                guard.waiting.add(port)
+            self.stale[guard.destination] = None
 
     def describe(self, destination: int, port: Port) -> tuple[Route, RouteNote | None]:
         """What to tell one neighbour now."""

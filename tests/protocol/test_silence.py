@@ -113,6 +113,7 @@ def test_a_router_back_from_a_planned_restart_leads_no_new_neighbour_into_an_unh
     assert sim.next_hops("w", "x") == {"x": 1}
     assert sim.next_hops("x", "y") == {"y": 1}
     assert not sim.next_hops("x", "d")
+    assert "until it answers" in sim.notices["x", "unheard_neighbor"].text
 
 
 def test_routes_through_a_restarting_neighbour_return_with_it_after_a_new_session():
