@@ -25,7 +25,8 @@ def client(lab: Lab, router: str) -> CircuitClient:
 def kernel_state(lab: Lab, router: str) -> list[str]:
     """Rules, qdiscs, classes and the routes of circuits, without counters, sorted."""
     lines = lab.exec(router, ["sh", "-c", _LISTING], check=True).stdout.splitlines()
-    kept = (line for line in lines if re.match(r"[0-9]+:\t|qdisc|class", line) or _ours(line))
+    setting = r"[0-9]+:\t|qdisc|class(?! fq_codel)"  # fq_codel lists its busy flows as classes
+    kept = (line for line in lines if re.match(setting, line) or _ours(line))
     return sorted(re.sub(r" (refcnt|direct_packets_stat) [0-9]+", "", line) for line in kept)
 
 
