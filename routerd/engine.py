@@ -24,8 +24,9 @@ from routerd.logs import log
 from routerd.transport.datagrams import Transport
 from routerd.transport.endpoint import Arrival
 
-ADDRESS_POLL = 0.5  # seconds, as are the next two
+ADDRESS_POLL = 0.5  # seconds, as are the next three
 REROUTE = 0.03
+LONG_REROUTE = 0.5  # while packets wait for it
 MAX_AGE = 1.0
 
 
@@ -208,7 +209,13 @@ class Engine:
     def _check_in(self, seconds: float) -> None:
         if self._poll:
             self._poll.cancel()
-        self._poll = self._loop.call_later(seconds, self.check)
+        self._poll = self._loop.call_later(seconds, self._check_unless_repairing)
+
+    def _check_unless_repairing(self) -> None:
+        if self.forwarding.is_holding and time.monotonic() < self._rerouting_until + LONG_REROUTE:
+            self._check_in(REROUTE)
+        else:
+            self.check()
 
     def _on_routes(self) -> None:
         self._announcer.on_routes()

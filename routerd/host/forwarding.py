@@ -13,8 +13,8 @@ from routerd.host.interfaces import Interfaces
 from routerd.host.waiting_room import WaitingRoom, queue_beside
 from routerd.kernel import neighbor_cache
 from routerd.kernel.fib import Fib, Hop
+from routerd.kernel.groups import PLACEHOLDERS
 from routerd.kernel.links import Link
-from routerd.kernel.neighbor_queue import GATEWAYS
 
 LATENCY_BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1)
 REVIEW = 0.25  # seconds from a change until every destination that lacks a queue is given one
@@ -35,6 +35,11 @@ class Forwarding:
         self._waiting_room = WaitingRoom(self.fib.divert)
         self._review: asyncio.TimerHandle | None = None
 
+    @property
+    def is_holding(self) -> bool:
+        """Whether packets wait in the kernel for a repair."""
+        return bool(self._waiting_room)
+
     def close(self, keep: bool) -> None:
         if self._review:
             self._review.cancel()
@@ -47,7 +52,7 @@ class Forwarding:
         The routes name those that it used. The cache also names those that only used it.
         """
         used = set(self.fib.gateways)
-        cached = [hop for hop in neighbor_cache.stations(used) if hop.gateway not in GATEWAYS]
+        cached = [hop for hop in neighbor_cache.stations(used) if hop.gateway not in PLACEHOLDERS]
         links = ((self._links.get(hop.ifindex), hop.gateway) for hop in (*used, *cached))
         return [(link.name, address) for link, address in links if link and link.build.resolves]
 

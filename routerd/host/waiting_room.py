@@ -49,6 +49,9 @@ class WaitingRoom:
     def __contains__(self, destination: int) -> bool:
         return destination in self._waiting
 
+    def __len__(self) -> int:
+        return len(self._waiting)
+
     def enter(self, destination: int, neighbor: Hop) -> None:
         queue = queue_beside(self._waiting.setdefault(destination, neighbor))
         if queue not in self._backlogs:

@@ -20,9 +20,8 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address
 
 from protocol.prefixes.encoding import Prefix, pack
-from routerd.kernel.groups import NOBODY, GroupWriter, Wish
+from routerd.kernel.groups import PLACEHOLDERS, GroupWriter, Wish
 from routerd.kernel.links import Link
-from routerd.kernel.neighbor_queue import GATEWAYS
 from routerd.kernel.netlink import DEL_ROUTE, NEW_NEXTHOP, REPLACE, Netlink, NetlinkError, Request
 from routerd.kernel.nexthops import Group, Hop, Nexthops, check_support
 from routerd.kernel.routes import Key, Network, Route, Routes, is_ipv6, key_of_packed
@@ -40,7 +39,7 @@ RECONCILE_DELAY = 0.05
 MAX_RECONCILE_DELAY = 0.8
 _BATCH = 64
 _DEFAULT_ROUTES = bytes(5), bytes(17)
-_NO_NEIGHBORS = {"", *NOBODY.values(), *GATEWAYS}
+_NO_NEIGHBORS = {"", *PLACEHOLDERS}
 _HARMLESS = (errno.ENOENT, errno.ESRCH, errno.EEXIST)  # already gone, or taken
 
 

@@ -14,6 +14,7 @@ log = logging.getLogger("routerd")
 
 # Gateways that nobody has, by whether they are IPv6. The IPv4 one is RFC 7600's dummy address.
 NOBODY = {True: GATEWAYS[0], False: "192.0.0.8"}
+PLACEHOLDERS = {*NOBODY.values(), *GATEWAYS}
 
 
 class Wish(NamedTuple):
@@ -47,7 +48,7 @@ class GroupWriter:
         renew &= not group.rewritten  # only the kernel knows where such a group's buckets lie
         refused: set[Hop] = set()
         members = self._members(group, wish, renew, refused)
-        if members == group.members:
+        if members == group.members or self._has_fallen_back(group, members):
             return True
         try:
             if members:
@@ -68,6 +69,22 @@ class GroupWriter:
             log.warning("the kernel refused a nexthop group: %s", error.strerror)
         self._nexthops.remove(group)
         return not members and not refused
+
+    def _has_fallen_back(self, group: Group, members: Members) -> bool:
+        """Whether the kernel, in dropping a failed link's members, has left just the one we want.
+
+        That spares a write for each destination at the moment when a repair needs the CPU.
+        """
+        left = tuple(each for each in group.members if not self._is_dropped(each[0]))
+        if len(left) == len(members) == 1 and left[0][0] == members[0][0]:
+            group.members = left
+            return True
+        return False
+
+    def _is_dropped(self, hop: Hop) -> bool:
+        """The kernel may report a lost carrier before it acts on it, so it is asked once."""
+        link = self._links.get(hop.ifindex)
+        return bool(link and not link.up) and not self._nexthops.exists(self._kernel, hop)
 
     def _members(self, group: Group, wish: Wish, renew: bool, refused: set[Hop]) -> Members:
         shares, backup, ipv6_only, anchored = wish

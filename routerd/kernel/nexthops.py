@@ -128,15 +128,19 @@ class Nexthops:
         self._diverted[identifier] = to
         return True
 
-    def usable(self, kernel: netlink.Netlink, hop: Hop) -> bool:
-        """Make sure of a single nexthop, which the kernel drops silently when its link flaps."""
+    def exists(self, kernel: netlink.Netlink, hop: Hop) -> bool:
+        """The kernel drops a single nexthop silently when its link flaps."""
         if hop in self.singles:
             try:
                 kernel.get(netlink.GET_NEXTHOP, _BY_ID.fill(self.singles[hop]))
             except NetlinkError:
                 del self.singles[hop]
-            else:
-                return True
+        return hop in self.singles
+
+    def usable(self, kernel: netlink.Netlink, hop: Hop) -> bool:
+        """Make sure of a single nexthop."""
+        if self.exists(kernel, hop):
+            return True
         try:
             self._add(hop)
         except NetlinkError:

@@ -2,6 +2,7 @@
 
 import socket
 from collections import Counter
+from dataclasses import replace
 from ipaddress import ip_address, ip_network
 
 import pytest
@@ -125,6 +126,27 @@ def test_the_kernel_moves_to_the_backup_by_itself(bench, fib, hops):
     bench.on_change = lambda: None
     bench.peer.ip("link set dev a down")
     bench.until(lambda: shares(bench, V4) == {"b": 127})
+
+
+def test_a_backup_that_has_taken_over_needs_no_write(bench, fib, hops):
+    a, b, c = hops
+    route(fib, 1, {a: 1}, V4, backup=b)
+    bench.on_change = lambda: None
+    bench.peer.ip("link set dev a down")
+    bench.until(lambda: not bench.link("a").up and shares(bench, V4) == {"b": 127})
+    writes = fib.writes
+    fib.set_next_hops(1, {b: 1}, None)
+    assert (fib.writes, shares(bench, V4)) == (writes, {"b": 127})
+    fib.set_next_hops(1, {b: 3, c: 1}, None)
+    assert shares(bench, V4) == {"b": 95, "c": 32}
+
+
+def test_a_hop_is_removed_if_its_link_is_reported_down_before_the_kernel_acts(bench, fib, hops):
+    a, b, _ = hops
+    route(fib, 1, {a: 1}, V4, backup=b)
+    bench.monitor.links[a.ifindex] = replace(bench.link("a"), up=False)
+    fib.set_next_hops(1, {b: 1}, None)
+    assert shares(bench, V4) == {"b": 127}
 
 
 def test_a_few_routes_that_went_with_their_link_are_back_on_return(bench, fib, hops):
