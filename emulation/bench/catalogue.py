@@ -40,6 +40,7 @@ FIGURES = {
     "outage": Figure("median outage", "ms", 0, 0.001),
     "outage_least": Figure("shortest", "ms", 0, 0.001),
     "outage_most": Figure("longest", "ms", 0, 0.001),
+    "trip_most": Figure("slowest packet", "ms", 0),
     "loss": Figure("loss", "%", 2),
     "from": Figure("measured from", "s", 0),
     "settled": Figure("within 1% after", "s", 0),
@@ -76,7 +77,7 @@ FIGURES = {
 }
 
 _COST = ("cpu", "pss", "control", "control_peak", "writes")
-_OUTAGE = ("outage", "outage_least", "outage_most")
+_OUTAGE = ("outage", "outage_least", "outage_most", "trip_most")
 _STEADY = ("loss", "from", "settled", "delay", "stretch", "busiest", "swing", "swing_most")
 _TCP = ("retransmitted", "reordered")
 _WEB = ("time", "time_median", "time_99", "transfers", "unfinished")

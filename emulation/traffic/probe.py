@@ -88,6 +88,10 @@ class Probe(Generator):
     def longest_outage(self, start: float = 0.0) -> float:
         return max((outage.duration for outage in self.outages(start)), default=0.0)
 
+    def slowest_trip(self) -> float:
+        """Seconds that the slowest delivered packet took. One that a router held is no outage."""
+        return float(self._call("slowest_trip"))
+
     def delivering(self, since: float | None = None) -> bool:
         """Whether every flow has delivered a packet sent after `since`; by default, lately."""
         return bool(self._call("delivering", since))
@@ -102,13 +106,16 @@ class _Flow:
     pending: deque[tuple[int, float]] = field(default_factory=deque)  # sequence, time sent
     arrived: set[int] = field(default_factory=set)
     newest_delivered: float = -1.0
+    slowest_trip: float = 0.0
     losing: Outage | None = None
     outages: deque[Outage] = field(default_factory=lambda: deque(maxlen=MAX_OUTAGES))
 
-    def arrive(self, sequence: int) -> None:
+    def arrive(self, sequence: int, now: float) -> None:
         if self.pending and 0 <= (index := sequence - self.pending[0][0]) < len(self.pending):
             self.arrived.add(sequence)
-            self.newest_delivered = max(self.newest_delivered, self.pending[index][1])
+            _, sent = self.pending[index]
+            self.newest_delivered = max(self.newest_delivered, sent)
+            self.slowest_trip = max(self.slowest_trip, now - sent)
 
     def settle(self, now: float) -> None:
         while self.pending:
@@ -155,6 +162,9 @@ class _ProbeEngine(Engine):
         everything = (outage for flow in self._flows for outage in flow.outages_so_far())
         return [outage for outage in everything if outage.start + outage.duration >= start]
 
+    def slowest_trip(self) -> float:
+        return max(flow.slowest_trip for flow in self._flows)
+
     def delivering(self, since: float | None) -> bool:
         if since is None:
             since = max(self.now() - self._interval - PATIENCE / 2, 0.0)
@@ -178,6 +188,6 @@ class _ProbeEngine(Engine):
                 if len(payload) == _PAYLOAD.size:
                     number, sequence = _PAYLOAD.unpack(payload)
                     if number < len(self._flows):
-                        self._flows[number].arrive(sequence)
+                        self._flows[number].arrive(sequence, now)
         for flow in self._flows:
             flow.settle(now)

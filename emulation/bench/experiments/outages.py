@@ -47,7 +47,7 @@ def _outages(trial: Trial, silently: bool) -> Figures:
     routers = components(trial.topology)[0]
     trial.sleep(min(_FIRST_REST, trial.settings.settle))
     outages: list[float] = []
-    last = None
+    last, slowest = None, 0.0
     for attempt in range(_MAX_DRAWS * trial.settings.cuts):
         draw = random.Random(f"{trial.job.seed} {attempt}")  # the same for every daemon
         source, destination = draw.sample(routers, 2)
@@ -58,11 +58,16 @@ def _outages(trial: Trial, silently: bool) -> Figures:
                 continue
             last = draw.choice(links)
             outages.append(sum(_fail(trial, probe, last, silently)))
+            slowest = max(slowest, probe.slowest_trip())
         _repair(trial, last)
         if len(outages) == trial.settings.cuts:
             trial.series["outage by cut"] = [(float(n), each) for n, each in enumerate(outages)]
-            median = statistics.median(outages)
-            return {"outage": median, "outage_least": min(outages), "outage_most": max(outages)}
+            return {
+                "outage": statistics.median(outages),
+                "outage_least": min(outages),
+                "outage_most": max(outages),
+                "trip_most": slowest,
+            }
     raise LabError("too few paths cross a link that the network could lose")
 
 

@@ -146,6 +146,18 @@ def test_the_probe_times_a_blackhole(lab):
 
 
 @pytest.mark.lab
+def test_the_probe_shows_how_late_its_slowest_packet_was(lab):
+    with Probe(lab, "a", "b", interval=0.01) as probe:
+        eventually(probe.delivering)
+        before = probe.slowest_trip()
+        try:
+            lab.degrade("a", "b", delay=before + 0.2)
+            eventually(lambda: probe.slowest_trip() > before + 0.19)
+        finally:
+            lab.link_up("a", "b")
+
+
+@pytest.mark.lab
 def test_the_meter_counts_other_packets_and_route_changes_but_not_the_load(lab):
     with UdpLoad(lab, {("a", "b"): 2e6}), CostMeter(lab) as meter:
         lab.exec("a", ["ip", "route", "add", "blackhole", "192.0.2.0/24"], check=True)
