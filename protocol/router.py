@@ -55,7 +55,7 @@ class Router:
         self.learner = self.learning.learner
         self.circuits = Circuits(view, settings.circuits)
         self._timers = Timers(context, self.neighbors, self.sender, meter)
-        self._former_gateways: list[tuple[str, str]] = []
+        self._former_gateways: list[tuple[str, str]] | None = None  # a graceful restart loses them
         self.paused = False  # it has said its last word
 
     # Inputs
@@ -110,15 +110,16 @@ class Router:
         if destination in self.routes.reachable and port in self._by_port:
             self.learning.call(self.learner.on_packet, source, destination, port)
 
-    def recover(self, gateways: Iterable[tuple[str, str]] = ()) -> None:
+    def recover(self, gateways: Iterable[tuple[str, str]] = (), promise: float = 0.0) -> None:
         """A predecessor died here. Neighbours may still forward to us on the strength of its word.
 
         So we take no next hops until they have timed it out, or every link has a new session.
         A LAN needs one with each of the `gateways` (interface, address): all who may have been its
         neighbours there. Meanwhile the routes that it left in the kernel serve our own traffic.
+        `promise` is its `longest_promise`, if known, since it may have had slower timers.
         """
         self._former_gateways = list(gateways)
-        self.routes.bar(self.neighbors.patience)
+        self.routes.bar(max(self.neighbors.patience, promise))
 
     def leave(self) -> None:
         """Have the neighbours route around us, while we still forward. `stop` follows."""
@@ -135,6 +136,7 @@ class Router:
         """What to send before a step with much to do, lest the neighbours take us for dead."""
         if self.paused or len(self.routes.stale) < MANY_ROUTES:
             return []
+        self.sender.pace.expect_work()
         effects, self.context.effects = self.context.effects, Effects()
         for neighbor in self._by_port.values():
             self.sender.ask_for_patience(neighbor)
@@ -245,6 +247,8 @@ class Router:
             self.learning.call(self.learner.on_destination_lost, destination)
 
     def _unbar_if_all_met(self) -> None:
+        if self._former_gateways is None:
+            return
         interfaces = self.neighbors.interfaces
         gateways = [each for each in self._former_gateways if each[0] in interfaces]
         if self.routes.barred_for() and self.sessions.has_met(interfaces, gateways):

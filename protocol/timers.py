@@ -32,6 +32,7 @@ class Timers:
         self._context = context
         self._neighbors = neighbors
         self._sender = sender
+        self._pace = sender.pace
         self._meter = meter
         self._mean_lateness = 0.0
         self._is_deferring = False
@@ -45,9 +46,8 @@ class Timers:
         """Do the neighbours' part, and say what else is due."""
         context, now = self._context, self._context.now
         self._note_lateness(now - asked_for)
-        hello = context.settings.hello
         # Slower work runs a little early or late, on a hello's wake-up and in its datagram.
-        slack = min(hello, learner_interval, PROBE_INTERVAL) / 2
+        slack = min(self._pace.interval, learner_interval, PROBE_INTERVAL) / 2
         self._learn_at = min(self._learn_at, self._learned_at + learner_interval)  # it may shrink
         due = Due(now >= self._learn_at - slack, now >= self._tidy_at - slack)
         if due.learner:
@@ -63,7 +63,7 @@ class Timers:
         if now >= self._hello_at and self._is_deferring:
             self._hello_at = now
         elif now >= self._hello_at:
-            self._hello_at = now + hello * context.rng.uniform(0.9, 1.0)
+            self._hello_at = now + self._pace.next_interval() * context.rng.uniform(0.9, 1.0)
             self._greet()
         self._neighbors.check()
         self.deadline = min(self._hello_at, self._learn_at + slack, self._tidy_at + slack)
@@ -71,13 +71,13 @@ class Timers:
 
     def _note_lateness(self, lateness: float) -> None:
         now = self._context.now
-        self._sender.lateness *= 0.5 ** ((now - self._ran_at) / LATENESS_HALF_LIFE)
+        self._pace.lateness *= 0.5 ** ((now - self._ran_at) / LATENESS_HALF_LIFE)
         self._ran_at = now
         self._mean_lateness += SMOOTHING * (min(max(lateness, 0.0), 1.0) - self._mean_lateness)
         self._context.is_starved = self._mean_lateness > LATE
         if lateness > LATE:
             self._context.counters.late_timers += 1
-            self._sender.lateness = max(self._sender.lateness, min(lateness - LATE, 1.0))
+            self._pace.lateness = max(self._pace.lateness, min(lateness - LATE, 1.0))
             self._neighbors.excuse(lateness)
 
     def _measure(self) -> None:
@@ -100,7 +100,7 @@ class Timers:
             channel, gauge = neighbor.channel, neighbor.gauge
             neighbor.hello_flags = neighbor.hello_flags or 0
             if channel.flights:
-                waits = 2 * (BATCH + self._sender.lateness)  # one at each end
+                waits = 2 * (BATCH + self._pace.lateness)  # one at each end
                 channel.resend_overdue(now, 1.5 * gauge.round_trip.latest + waits)
             if probing and neighbor.interface.shaped:
                 channel.queue(Probe(clock.stamp(now)), False)

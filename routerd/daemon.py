@@ -77,6 +77,7 @@ class Daemon:
         self._saving = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
         self._metrics_problem = ""
+        self._promise = 0.0
         self._exporter = exporter.Exporter(self._collect)
         self._setup = setup
 
@@ -99,7 +100,7 @@ class Daemon:
             undo.callback(lambda: engine.close(keep=self._restarting))
             before = saved.router if saved else None
             inherited = engine.found_routes or bool(saved and saved.in_use)
-            resumed = self._begin(before, inherited)
+            resumed = self._begin(before, inherited, saved.promise if saved else 0.0)
             self._drains = Drains(engine, self._save_learned)
             await self._control.serve(
                 {
@@ -124,10 +125,11 @@ class Daemon:
         """Without a state file there is still one for as long as we run or restart."""
         return Path(self._setup.config.state_file or f"{self._control.path}.state")
 
-    def _begin(self, saved: snapshot.Snapshot | None, inherited: bool) -> bool:
+    def _begin(self, saved: snapshot.Snapshot | None, inherited: bool, promise: float) -> bool:
         """Tells whether it resumed the sessions of a planned restart.
 
-        `inherited`: neighbours may still forward here on the word of an earlier run.
+        `inherited`: neighbours may still forward here on the word of an earlier run, which
+        asked them to wait for `promise` seconds.
         """
         settings = self._setup.settings
         log.info(
@@ -139,16 +141,24 @@ class Daemon:
         session = saved.session if saved and saved.router_id == settings.router_id else None
         if saved and session:
             saved.session = None
-            self._save(saved)  # before use: resuming twice would reopen old datagrams to replay
+            # Before use: resuming twice would reopen old datagrams to replay.
+            self._promise = snapshot.PAUSE
+            self._save(saved)
             saved.session = session
         with self._engine.acting() as router:
             router.drain(saved.drained if saved else ())
             if saved and session:
                 snapshot.resume(router, saved)
             elif inherited:
-                router.recover(self._engine.forwarding.former_neighbors())
+                router.recover(self._engine.forwarding.former_neighbors(), promise)
             self._engine.announce()
+        self._note_promise()
         return bool(session)
+
+    def _note_promise(self) -> None:
+        """For the state file, which another thread writes."""
+        router = self._engine.router
+        self._promise = max(router.neighbors.longest_promise, router.routes.barred_for())
 
     async def _upkeep(
         self, saved: snapshot.Snapshot | None, resumed: bool, inherited: bool
@@ -177,6 +187,7 @@ class Daemon:
 
     async def _save_learned(self) -> None:
         learned = snapshot.learned(self._engine.router) if self._setup.config.state_file else None
+        self._note_promise()
         async with self._saving:
             await asyncio.to_thread(self._save, learned)
 
@@ -201,6 +212,7 @@ class Daemon:
         await _until(lambda: router.routes.is_unused, LEAVING)
         with engine.acting():
             in_use = not router.routes.is_unused or bool(router.routes.barred_for())
+            self._note_promise()
             router.stop()
         self._sysctls.restore()
         if self._setup.config.state_file:
@@ -212,7 +224,8 @@ class Daemon:
 
     def _save(self, router: snapshot.Snapshot | None, in_use: bool = True) -> bool:
         try:
-            state_file.save(self._state_path, dict(self._sysctls.saved), router, in_use)
+            sysctls = dict(self._sysctls.saved)
+            state_file.save(self._state_path, sysctls, router, in_use, self._promise * in_use)
         except OSError as error:
             log.warning("cannot save the state in %s: %s", self._state_path, error.strerror)
             return False
@@ -276,6 +289,8 @@ class Daemon:
                 raise
             self._setup = setup
             self._engine.configure(setup, routes)
+            if self._engine.router.neighbors.patience > self._promise:
+                await self._save_learned()  # a successor must know of the slower timers
             if moved:
                 self._metrics_problem = ""
                 await self._exporter.serve(listener)

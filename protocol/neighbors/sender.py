@@ -11,6 +11,7 @@ from protocol.links.receipts import NO_ROUTE
 from protocol.neighbors.channel import Flight
 from protocol.neighbors.interface import Interface
 from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
+from protocol.neighbors.pace import BUSY_GRACE, HelloPace
 from protocol.node import Port
 from protocol.prefixes.pages import PageKey
 from protocol.steering.messages import Holds
@@ -22,7 +23,6 @@ from protocol.wire.messages import CALM, MAX_DOMINATORS, About, Hello, Page, Rou
 ROOM_V6 = 1232 - HEADER.size - TRAILER_SIZE
 ROOM_V4 = 548 - HEADER.size - TRAILER_SIZE
 MAX_NAME = 64  # bytes of a learner's name
-BUSY_GRACE = 0.5  # seconds; when a machine runs out of CPU, its waits grow faster than we can say
 
 _ROUTE_SIZE = KIND_OF[Route].fixed.size
 _HOLDS_SIZE = BLOCK.size + KIND_OF[Holds].fixed.size
@@ -48,15 +48,7 @@ class Sender:
         self._page = page
         self._rider = rider  # what must arrive together with a piece of state
         self.keys = Keys(context.settings.keys)
-        self.lateness = 0.0  # of our own timers, lately
-
-    def hello(self, flags: int, queue_delay: float = 0.0) -> Hello:
-        """Asks for more patience while we know that our hellos may be late."""
-        settings = self._context.settings
-        hold = settings.hello * settings.multiplier
-        grace = max(2 * self.lateness, BUSY_GRACE * self._context.is_starved)
-        hold += min(queue_delay + grace, MAX_GRACE)
-        return Hello(flags, round(settings.hello * 1000), min(round(hold * 1000), 0xFFFF))
+        self.pace = HelloPace(context)
 
     def send_outside(
         self, interface: Interface, address: str, token: int, echo: int, flags: int
@@ -64,16 +56,16 @@ class Sender:
         """A hello that belongs to no session yet."""
         header = Header(self._context.settings.router_id, token, echo, 0)
         self._context.counters.sent[Hello] += 1
-        self._emit(interface, address, header, _alone(self.hello(flags)))
+        self._emit(interface, address, header, _alone(self.pace.hello(flags)))
 
     def send_now(self, neighbor: Neighbor, message: Message, probe: bool = False) -> None:
         for body in self._encode(neighbor, [message]):
             self._emit_in_session(neighbor, body, probe)
 
     def ask_for_patience(self, neighbor: Neighbor) -> None:
-        """Until our next hello, unless the latest one has left us that much time."""
+        """Unless our latest hello has done so."""
         if neighbor.our_hold < BUSY_GRACE:
-            neighbor.promise(hello := self.hello(CALM, BUSY_GRACE))
+            neighbor.promise(hello := self.pace.hello(CALM))
             self.send_now(neighbor, hello)
 
     def send_tests(self, neighbor: Neighbor, tests: list[Padded]) -> None:
@@ -81,7 +73,7 @@ class Sender:
         if not tests:
             return
         in_train = bool(tests[0].test.train)
-        hello = self.hello(CALM, MAX_GRACE if in_train else neighbor.gauge.local_queue)
+        hello = self.pace.hello(CALM, MAX_GRACE if in_train else neighbor.gauge.local_queue)
         neighbor.promise(hello)
         if in_train:
             self.send_now(neighbor, hello)
@@ -110,7 +102,7 @@ class Sender:
             messages.insert(0, reply)
         if neighbor.hello_flags is not None:
             queue_delay = neighbor.gauge.local_queue + 2 * neighbor.gauge.hidden.seconds
-            hello = self.hello(neighbor.hello_flags | calm, queue_delay)
+            hello = self.pace.hello(neighbor.hello_flags | calm, queue_delay)
             messages.insert(0, hello)
             neighbor.promise(hello)
             neighbor.hello_flags = None

@@ -53,6 +53,13 @@ class NeighborTable:
         settings = self._context.settings
         return max(settings.hello * settings.multiplier + MAX_GRACE, USUAL_HOLD) + MAX_GRACE
 
+    @property
+    def longest_promise(self) -> float:
+        """Like `patience`, but counting what older timers or a predecessor have asked for."""
+        now = self._context.now
+        ends = (self._forwards_until(each, "timeout") for each in self.by_port.values())
+        return max([self.patience, *(end - now for end in ends)])
+
     def set_interfaces(self, interfaces: Iterable[Interface], carrier_lost: bool) -> None:
         before, self.interfaces = self.interfaces, {each.name: each for each in interfaces}
         for name in [name for name in before if name not in self.interfaces]:
@@ -128,7 +135,9 @@ class NeighborTable:
         now, self.check_at = self._context.now, math.inf
         for neighbor in list(self.by_port.values()):
             check_at = neighbor.expires_at
-            if now >= check_at and not self._is_drowned(neighbor):
+            if now >= check_at and not (
+                self._sender.pace.excuses(neighbor.heard_at) or self._is_drowned(neighbor)
+            ):
                 self._sender.send_now(neighbor, Goodbye(TIMED_OUT))
                 self.drop(neighbor, "timeout", it_knows=False)
                 continue

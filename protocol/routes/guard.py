@@ -112,7 +112,7 @@ class Guard:
         if route.rank == INFINITY:
             self.distances.pop(port, None)
         else:
-            self.distances[port] = route.distance + 1
+            self.distances[port] = min(route.distance + 1, INFINITY)
         if route.grant == self.serial or 0 < self.asked <= route.grant < self.serial:
             self.waiting.discard(port)
 

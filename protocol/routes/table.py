@@ -49,7 +49,7 @@ class RouteTable:
     @property
     def is_unused(self) -> bool:
         """Whether no neighbour forwards through us any more."""
-        return all(guard.local or guard.floor == INFINITY for guard in self.guards.values())
+        return all(g.destination == g.router or g.floor == INFINITY for g in self.guards.values())
 
     def overruled(self, destination: int) -> float:
         """The part of the learner's wish that the guard sends to other next hops."""

@@ -25,6 +25,7 @@ class State(msgspec.Struct, kw_only=True):
     sysctls: dict[str, str]  # as they were before routerd
     router: Snapshot | None = None
     in_use: bool = False  # neighbours may still forward here, on the word of the writer
+    promise: float = 0.0  # seconds for which they may do so once it is silent
 
 
 class _File(msgspec.Struct):
@@ -49,18 +50,28 @@ def load(path: Path) -> State | None:
         return None
     is_here = state.place == _place()
     if not is_here:
-        state.sysctls, state.in_use = {}, False
+        state.sysctls, state.in_use, state.promise = {}, False, 0.0
     if state.router and not (is_here and time.monotonic() - state.saved_at < PAUSE):
         state.router.session = None
     return state
 
 
 def save(
-    path: Path, sysctls: dict[str, str], router: Snapshot | None, in_use: bool = False
+    path: Path,
+    sysctls: dict[str, str],
+    router: Snapshot | None,
+    in_use: bool = False,
+    promise: float = 0.0,
 ) -> None:
     """Raises OSError, and then leaves the old file whole."""
-    now = time.monotonic()
-    state = State(place=_place(), saved_at=now, sysctls=sysctls, router=router, in_use=in_use)
+    state = State(
+        place=_place(),
+        saved_at=time.monotonic(),
+        sysctls=sysctls,
+        router=router,
+        in_use=in_use,
+        promise=promise,
+    )
     text = msgspec.json.encode(state)
     draft = path.with_name(path.name + ".new")
     draft.unlink(missing_ok=True)

@@ -7,8 +7,11 @@ import pytest
 from emulation.sim import Simulation
 from emulation.sim.trial import TrialFailed, chaos_trial
 from emulation.topology import Link, Topology, load
+from protocol.node import Port
+from protocol.routes.guard import Guard
 from protocol.timers import BATCH
-from protocol.wire.messages import INFINITY
+from protocol.wire.messages import INFINITY, Route
+from tests.protocol.steering.world import World
 from tests.protocol.wire_pair import Tapped
 
 ODD = "tests.protocol.odd_learners:"
@@ -105,6 +108,27 @@ def test_a_router_that_leaves_is_out_of_every_path_before_it_stops():
     sim.run(0.05)
     assert router.routes.is_unused
     assert sim.next_hops("r0", "r2") == {"r4": 1.0}
+
+
+def test_a_router_that_leaves_is_in_use_until_its_shared_prefix_is_let_go():
+    sim = World("ring:3")
+    for name in ("r1", "r2"):
+        sim.announce(name, "0.0.0.0/0")
+    sim.run(1)
+    sim.restart_with_notice("r0", takes=5)  # its kernel goes on sending to r1
+    sim.run(0.5)
+    with sim.acting("r1") as router:
+        router.leave()
+    sim.run(1)
+    in_use = [guard for guard in router.routes.guards.values() if guard.floor < INFINITY]
+    assert all(guard.local for guard in in_use)
+    assert not router.routes.is_unused
+
+
+def test_the_longest_distance_on_the_wire_can_be_passed_on():
+    guard, port = Guard(destination=9, router=1), Port(2, "eth0")
+    guard.hear(port, Route(9, distance=INFINITY, rank=8, serial=1, grant=0, flags=0))
+    assert guard.distances[port] == INFINITY
 
 
 def test_a_seed_replays_a_run():

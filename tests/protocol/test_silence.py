@@ -94,6 +94,22 @@ def test_after_a_crash_a_dead_router_on_the_lan_is_outwaited_though_no_route_led
     assert sim.routers["a"].routes.barred_for()
 
 
+def test_a_planned_restart_does_not_cut_short_the_wait_after_a_crash():
+    links = [Link(*pair) for pair in ("ab", "ac", "bc", "ad")]
+    sim = Simulation(Topology("lan", tuple("abcd"), tuple(links)), lan="abc")
+    sim.run(1)
+    sim.restart_with_notice("b", takes=10)
+    sim.run(0.5)
+    sim.after_event = lambda _: pytest.fail("a cycle") if sim.find_cycle(sim.changed) else None
+    sim.kill("a")
+    sim.link_down("a", "d")
+    sim.restart("a")
+    sim.run(1)
+    sim.restart("a")
+    sim.run(1)
+    assert sim.routers["a"].routes.barred_for()
+
+
 def test_a_router_back_from_a_planned_restart_leads_no_new_neighbour_into_an_unheard_one():
     pairs = [("d", "y"), ("y", "x"), ("x", "w"), ("w", "y")]
     sim = Simulation(Topology("kite", tuple("dyxw"), tuple(Link(*p) for p in pairs)), hello=0.5)

@@ -7,7 +7,6 @@ import pytest
 from protocol.links import clock
 from protocol.links.delay import RoundTrip
 from protocol.links.receipts import Receipts
-from protocol.router import MANY_ROUTES
 from protocol.wire.messages import ProbeReply
 from tests.protocol.simulated import network, port, running
 
@@ -82,16 +81,3 @@ def test_a_starved_router_reports_a_gap_one_report_later():
     first, second = (neighbor.report(now, meter, is_starved=True) for _ in range(2))
     assert (first.highest, first.seen & 0b111) == (before, 0b111)
     assert (second.highest, second.seen & 0b111) == (before + 2, 0b101)
-
-
-@pytest.mark.parametrize(("routers", "is_kept"), [(3, False), (MANY_ROUTES, True)])
-def test_neighbours_wait_for_a_router_that_has_many_routes_to_work_on(routers, is_kept):
-    sim = running(network(f"ring:{routers}"))
-    with sim.acting("r0") as router:
-        router.routes.reconsider_all()
-    sim.run(0.001)
-    sim.kill("r0")
-    sim.run(0.4)
-    assert len(sim.routers["r1"].ports) == 1 + is_kept
-    sim.run(0.3)
-    assert len(sim.routers["r1"].ports) == 1

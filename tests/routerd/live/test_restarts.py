@@ -72,6 +72,27 @@ def test_a_router_that_stops_beside_a_restarting_one_takes_no_routes_until_that_
     assert not list(b.directory.glob("*.state"))
 
 
+@pytest.mark.parametrize("by_reload", [False, True])
+def test_after_a_crash_the_predecessors_slower_timers_are_outwaited(network, by_reload):
+    a, b, c = network.line(3)
+    slow = {"hello": "1s", "multiplier": 60}
+    a.start()
+    c.start()
+    b.start(timers={"multiplier": 20} if by_reload else slow)
+    wait_until_routed(a, b, c)
+    b.reload(timers=slow)
+    a.process.send_signal(signal.SIGSTOP)  # it will not hear that b has gone
+    try:
+        b.stop(signal.SIGKILL)
+        b.start(timers={})
+        eventually(lambda: b.ask()["uptime"] > 3)
+        assert b.warns("no new routes")
+    finally:
+        a.process.send_signal(signal.SIGCONT)
+    eventually(lambda: not b.warns("no new routes"))
+    wait_until_routed(a, b, c)
+
+
 def test_a_second_daemon_needs_a_table_of_its_own(network):
     a, b, c = network.line(3)
     start(a, b, interfaces=["eth1", "eth2"])
