@@ -15,7 +15,7 @@ BATCH = 0.05  # seconds for which a message that is not urgent may wait for comp
 PROBE_INTERVAL = 0.2
 TIDY_INTERVAL = 1.0
 LATE = 0.01  # seconds
-LATENESS_HALF_LIFE = 5.0
+LATENESS_HALF_LIFE = 1.0  # seconds; while it is remembered, a real failure is found later
 SMOOTHING = 0.2
 MAX_TESTS = 128  # in a round of hellos; trains on many links at once would swamp both routers
 

@@ -46,9 +46,11 @@ class HelloPace:
     def excuses(self, heard_at: float) -> bool:
         """Whether what keeps us busy may have overtaken a neighbour before it could say so.
 
-        A silence that began earlier has another cause, and may be the cause of our work.
+        A silence that began earlier may be the cause of our work. It is excused only if we are
+        short of CPU, since a neighbour that is wrongly given up brings yet more work.
         """
-        return self._slow_since < heard_at and self._context.now < heard_at + BUSY_GRACE
+        is_doubtful = self._context.is_starved or self._slow_since < heard_at
+        return is_doubtful and self._context.now < heard_at + BUSY_GRACE
 
     def hello(self, flags: int, queue_delay: float = 0.0) -> Hello:
         settings = self._context.settings
