@@ -1,7 +1,7 @@
 """How often we send hellos, and how long we ask the neighbours to wait for one.
 
 A router that is busy with many routes, or short of CPU, cannot send its hellos on time. It asks for
-more patience, and sends as much fewer. That leaves the CPU to the routes, and spares it the polls
+more patience, and then sends fewer. That leaves the CPU to the routes, and spares it the polls
 that each late hello would bring.
 """
 
@@ -22,11 +22,12 @@ class HelloPace:
         self.lateness = 0.0  # of our own timers, lately
         self._busy_until = -math.inf
         self._slow_since = math.inf
-        self._waits_long = False  # for the next hello, which no other may promise sooner
+        self._notices = 0  # rounds of hellos in a row that have asked for patience
 
     @property
     def is_slow(self) -> bool:
-        return self._waits_long or self._is_busy
+        """It stays so until the next round of hellos, which no other hello may promise sooner."""
+        return self._notices > 0 or self._is_busy
 
     @property
     def interval(self) -> float:
@@ -38,10 +39,14 @@ class HelloPace:
         self._slow_since = min(self._slow_since, self._context.now)
 
     def next_interval(self) -> float:
-        """Call it as a round of hellos is sent."""
-        self._waits_long = self._is_busy
-        self._slow_since = min(self._slow_since, self._context.now) if self.is_slow else math.inf
-        return self.interval
+        """Call it as a round of hellos is sent.
+
+        The first few that ask for patience keep the usual pace, since any of them may be lost.
+        """
+        now, settings = self._context.now, self._context.settings
+        self._notices = self._notices + 1 if self._is_busy else 0
+        self._slow_since = min(self._slow_since, now) if self.is_slow else math.inf
+        return self.interval if self._notices >= settings.multiplier else settings.hello
 
     def excuses(self, heard_at: float) -> bool:
         """Whether what keeps us busy may have overtaken a neighbour before it could say so.

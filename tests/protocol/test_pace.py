@@ -2,6 +2,8 @@
 
 import pytest
 
+from emulation.sim.trial import chaos_trial
+from protocol.neighbors.pace import BUSY_GRACE
 from protocol.router import MANY_ROUTES
 from protocol.wire.messages import Hello
 from tests.protocol.simulated import network, running
@@ -28,6 +30,27 @@ def test_neighbours_wait_longer_for_a_busy_router(routers, is_kept, dies_after):
     assert neighbors(sim, "r1") == 1 + is_kept
     sim.run(0.3)
     assert neighbors(sim, "r1") == 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_long_link_survives_the_loss_of_the_first_hello_that_asks_for_patience(seed):
+    sim = running(network("line:2", delay=0.08), seed=seed)
+    router = sim.routers["r0"]
+    (neighbor,) = router.neighbors.by_port.values()
+    with sim.acting("r0"):
+        router.sender.pace.expect_work()
+    sim.blackhole("r0", "r1", both=False)
+    while neighbor.our_hold < BUSY_GRACE:
+        sim.run(0.001)
+    sim.link_up("r0", "r1")
+    sim.run(1)
+    assert not sim.routers["r1"].context.counters.neighbor_losses
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_busy_routers_make_no_cycle_under_faults(monkeypatch, seed):
+    monkeypatch.setattr("protocol.router.MANY_ROUTES", 3)
+    chaos_trial(seed, hello=0.05)
 
 
 def test_it_sends_fewer_hellos_unpolled_and_then_returns_to_its_timers():
