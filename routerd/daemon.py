@@ -151,6 +151,8 @@ class Daemon:
                 snapshot.resume(router, saved)
             elif inherited:
                 router.recover(self._engine.forwarding.former_neighbors(), promise)
+            if seconds := router.routes.barred_for():
+                log.info("%s", _barred_text(seconds))
             self._engine.announce()
         self._note_promise()
         return bool(session)
@@ -324,10 +326,7 @@ class Daemon:
         warnings += router.learning.warnings()
         warnings += link_warnings(router.ports, router.learner) + self._drains.warnings()
         if seconds := router.routes.barred_for():
-            warnings.append(
-                f"no new routes for about {seconds:.1f} s more, or until all former neighbours "
-                "answer: a silent one may still forward here as it did before this start"
-            )
+            warnings.append(_barred_text(seconds))
         if router.prefixes.pages.duplicate_id:
             warnings.append(duplicate_id_text(router.id, "in the network"))
         return {
@@ -357,3 +356,10 @@ class Daemon:
         if key_file.is_exposed(Path(path)):
             return [f"other users can read or change {path}: chmod 600 it"]
         return []
+
+
+def _barred_text(seconds: float) -> str:
+    return (
+        f"no new routes for about {seconds:.1f} s more, or until all former neighbours answer: "
+        "a silent one may still forward here as it did before this start"
+    )

@@ -48,11 +48,13 @@ def load(path: Path) -> State | None:
     except (InputError, ValueError, RecursionError) as error:
         log.warning("the state file %s is damaged or unusable (%s): cold start", path, error)
         return None
-    is_here = state.place == _place()
+    is_here, age = state.place == _place(), time.monotonic() - state.saved_at
     if not is_here:
         state.sysctls, state.in_use, state.promise = {}, False, 0.0
-    if state.router and not (is_here and time.monotonic() - state.saved_at < PAUSE):
+    if state.router and not (is_here and age < PAUSE):
         state.router.session = None
+    if state.router and state.router.session:  # even if the successor does not continue it
+        state.promise = max(state.promise, PAUSE - age)
     return state
 
 

@@ -87,6 +87,7 @@ def test_after_a_crash_the_predecessors_slower_timers_are_outwaited(network, by_
         b.start(timers={})
         eventually(lambda: b.ask()["uptime"] > 3)
         assert b.warns("no new routes")
+        assert "no new routes" in b.log
     finally:
         a.process.send_signal(signal.SIGCONT)
     eventually(lambda: not b.warns("no new routes"))
