@@ -79,12 +79,12 @@ class Guard:
         return self.rank == INFINITY or self.repair is not None
 
     @property
-    def overruled(self) -> float:
-        """The part of the learner's wish that goes to other next hops than it says."""
-        if not self.wish or not self.installed or not self.installed.shares:
-            return 0.0
-        refused = sum(w for port, w in self.wish.items() if port not in self.installed.shares)
-        return refused / sum(self.wish.values())
+    def refused(self) -> dict[Port, float]:
+        """The shares of the learner's wish that go to other next hops than it says."""
+        if not self.installed or not self.installed.shares:
+            return {}
+        total, installed = sum(self.wish.values()), self.installed.shares
+        return {port: w / total for port, w in self.wish.items() if port not in installed}
 
     def percent(self, port: Port) -> int:
         """The share that the learner wishes to send there."""

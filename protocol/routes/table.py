@@ -51,9 +51,12 @@ class RouteTable:
         """Whether no neighbour forwards through us any more."""
         return all(g.destination == g.router or g.floor == INFINITY for g in self.guards.values())
 
+    def refused(self, destination: int) -> dict[Port, float]:
+        """The shares of the learner's wish that the guard sends to other next hops."""
+        return self.guards[destination].refused if self._context.settings.loop_guard else {}
+
     def overruled(self, destination: int) -> float:
-        """The part of the learner's wish that the guard sends to other next hops."""
-        return self.guards[destination].overruled if self._context.settings.loop_guard else 0.0
+        return sum(self.refused(destination).values(), 0.0)
 
     def set_local(self, destination: int, local: bool) -> None:
         guard = self.guards.get(destination) or self._add(destination)

@@ -75,6 +75,10 @@ def learner(router: Router) -> dict[str, Any]:
                 "destination": dotted(destination),
                 "name": router.prefixes.pages.name(destination),
                 "overruled": router.routes.overruled(destination),
+                "refused": [
+                    hop(router, port) | {"share": share}
+                    for port, share in router.routes.refused(destination).items()
+                ],
                 "next_hops": [
                     hop(router, port) | {"values": values}
                     for port, values in (learning.call(learning.table, destination) or {}).items()

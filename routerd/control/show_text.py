@@ -154,13 +154,14 @@ def _learner(learner: dict[str, Any]) -> str:
 
 def _overruled(destinations: list[dict[str, Any]]) -> str:
     rows = [
-        (_who(each, "destination"), f"{each['overruled']:.1%}")
+        (_who(each, "destination"), _who(hop), hop["interface"], f"{hop['share']:.1%}")
         for each in destinations
-        if each.get("overruled")  # a daemon of the first release does not say
+        for hop in each.get("refused", ())  # a daemon of the first release does not say
     ]
     if not rows:
         return "The loop guard reports no overruled wishes."
-    return render(("DESTINATION", "OVERRULED BY THE LOOP GUARD"), rows)
+    table = render(("DESTINATION", "WISHED VIA", "INTERFACE", "OVERRULED BY THE LOOP GUARD"), rows)
+    return f"{table}\n\nThese shares go to the other next hops for as long as they could loop."
 
 
 def _config(config: dict[str, Any], path: tuple[str, ...] = ()) -> str:

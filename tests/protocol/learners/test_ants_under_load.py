@@ -1,5 +1,7 @@
 """Ants find the way round a congested link, and the loop guard lets them take it."""
 
+import re
+
 import pytest
 
 from emulation.lab import Lab
@@ -7,6 +9,7 @@ from emulation.sim import Simulation
 from emulation.sim.experiment import observe
 from emulation.topology import load
 from emulation.traffic import UdpLoad
+from routerd.control.show_text import VIEWS
 from tests.polling import eventually
 
 DEMAND = {("r0", "r1"): 8.5e6}  # 1.7 times what their link carries
@@ -32,7 +35,12 @@ def test_real_packets_take_the_detour_and_what_is_overruled_is_shown():
             shown = (lab.client(name).show("learner") for name in lab.routers)
             return max(each["overruled"] for one in shown for each in one["destinations"])
 
+        def refusals():
+            texts = (VIEWS["learner"](lab.client(name).show("learner")) for name in lab.routers)
+            return any(re.search(r"WISHED VIA.*\n.*\(r\d\).*\(r\d\).*\d%", text) for text in texts)
+
         eventually(lambda: 0.1 < overruled() < 1)
+        eventually(refusals)
         with UdpLoad(lab, DEMAND, flows=200, duration=90) as traffic:
 
             def detoured():
