@@ -234,6 +234,7 @@ class Router:
         if due.learner:
             self.learning.call(self.learner.on_tick)
         if due.tidying:
+            self.routes.tidy()
             self.prefixes.tidy()
             self.steering.tidy()
             self.sessions.tidy()

@@ -14,9 +14,9 @@ def next_hops(guard: Guard) -> dict[Port, float]:
     """The safe part of the wish, or else the present hops, or else the best neighbour below."""
     hops = {port: weight for port, weight in guard.wish.items() if _is_usable(guard, port)}
     if hops:
-        if guard.notes and len(hops) > 1:
-            for port in sorted(hops, key=hops.__getitem__)[:-1]:
-                if gives_way(guard, port):
+        if guard.notes:
+            for port in sorted(hops, key=hops.__getitem__):
+                if len(hops) > 1 and gives_way(guard, port):
                     del hops[port]
         return hops
     hops = {port: weight for port, weight in guard.hops.items() if _is_usable(guard, port)}

@@ -6,6 +6,9 @@ since it is pushed up too. The wishes then form a cycle, and the smallest share 
 - A neighbour that forwards straight to us is sent a claim, and compares it with its own share.
 - In a longer cycle, the push carries the smallest share that it has met. If it comes back smaller
   than ours, we rise again and insist, and smaller shares let go instead of rising with us.
+
+A share says nothing of how much traffic a router has. Lest an idle neighbour keep it dropping
+packets, a hop that it needs for its traffic counts as its whole wish.
 """
 
 import math
@@ -21,6 +24,7 @@ MAJOR = 50  # per cent of a wish from which it is worth sending without batching
 STEADY = 0.05  # seconds for which a wish must stand before we act on it
 FIRST_RETRY = 0.2  # seconds, as are the next two; it doubles with each failure
 LAST_RETRY = 5.0
+OVERLOAD = 1.2  # of its capacity; chance alone puts a nearly full link a little over 1
 INSIST_AGAIN = 30.0  # insisting in vain moves other routers' flows for nothing
 
 
@@ -61,6 +65,22 @@ def detour_rank(guard: Guard, now: float, rng: Random) -> int:
         return 0
     guard.attempts[port].rank = rank
     return rank
+
+
+def find_needed(guard: Guard) -> set[Port]:
+    """The wished hops that we lacked when all others overflowed, until the others have room."""
+    hops = guard.hops
+    if not guard.needed and not (hops and all(port.overrun for port in hops)):
+        return set()
+    traffic = sum(port.utilisation * port.capacity for port in hops)
+
+    def is_needed(port: Port) -> bool:
+        room = sum(other.capacity for other in hops if other is not port)
+        if port in guard.needed:
+            return traffic > room
+        return port not in hops and traffic > OVERLOAD * room
+
+    return set(filter(is_needed, guard.wish))
 
 
 def next_retry(guard: Guard, now: float) -> float:

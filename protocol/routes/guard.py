@@ -10,7 +10,7 @@ Safety rests on this file alone. The others only say which of the permitted hops
 rank to ask for.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
 
 from protocol.effects import NextHops
@@ -68,6 +68,7 @@ class Guard:
     broken_at: int = 0  # the router whose lost route we are repairing, if known
     attempts: dict[Port, Attempt] = field(default_factory=dict)
     claims: dict[Port, int] = field(default_factory=dict)  # the shares that we have told of
+    needed: Set[Port] = frozenset()  # wished hops without which our other links overflow
     hold: int = 0  # seconds for which the destination may be silent, if that is unusually long
     hurried: int = 0  # the latest serial that we have asked for without batching
     installed: NextHops | None = None
@@ -87,7 +88,9 @@ class Guard:
         return {port: w / total for port, w in self.wish.items() if port not in installed}
 
     def percent(self, port: Port) -> int:
-        """The share that the learner wishes to send there."""
+        """The share that the learner wishes to send there. A needed hop counts as the only one."""
+        if port in self.needed:
+            return 100
         weight = self.wish.get(port)
         return round(100 * weight / sum(self.wish.values())) if weight else 0
 

@@ -67,6 +67,13 @@ class RouteTable:
     def reconsider_all(self) -> None:
         self.stale.update(dict.fromkeys(self.guards))
 
+    def tidy(self) -> None:
+        """Which hops are needed changes with the load, though no wish does."""
+        is_overrun = any(port.overrun for port in self.neighbors)
+        for destination, guard in self.guards.items():
+            if (is_overrun or guard.needed) and detours.find_needed(guard) != guard.needed:
+                self.stale[destination] = None
+
     def bar(self, seconds: float) -> None:
         self._barred_at = self._context.now
         self.barred_until = self._barred_at + seconds
@@ -191,6 +198,7 @@ class RouteTable:
         wish = self._wish(guard.destination) if guard.distances and not guard.local else {}
         is_guarded = self._context.settings.loop_guard
         guard.wish = wish if is_guarded or not wish else nearest(guard.distances)
+        guard.needed = detours.find_needed(guard)
         self._decide(guard)
         while guard.rank > guard.floor and not guard.waiting:
             if frozen_for := self.frozen_for(guard):

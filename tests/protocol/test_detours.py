@@ -58,6 +58,26 @@ def test_of_two_neighbours_that_wish_for_each_other_the_smaller_share_gives_way(
     assert (sim.hops("r1"), sim.hops("r2")) == ({"r0", "r2"}, {"r0"})
 
 
+def test_even_a_routers_largest_share_gives_way_to_a_larger_one():
+    sim = Wishing(load("ring:3"))
+    sim.wish(r2={"r1": 0.6, "r0": 0.4})
+    sim.run(0.5)
+    sim.wish(r1={"r2": 0.9, "r0": 0.1})
+    sim.run(0.5)
+    assert (sim.hops("r1"), sim.hops("r2")) == ({"r0", "r2"}, {"r0"})
+
+
+def test_a_smaller_share_prevails_for_as_long_as_its_router_would_drop_packets_without_it():
+    sim = Wishing(load("ring:3"))
+    sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
+    for load_share, hops in ((0.8, {"r0"}), (1.35, {"r0", "r2"}), (0.8, {"r0"})):
+        sim.set_demands({("r1", "r0"): load_share * sim.wires[0].rate})
+        sim.run(3)
+        for _ in range(10):
+            assert (sim.hops("r1"), "r1" in sim.hops("r2")) == (hops, "r2" not in hops)
+            sim.run(0.2)
+
+
 def test_without_the_guard_nothing_counts_as_overruled():
     sim = Wishing(load("ring:3"), loop_guard=False)
     sim.after_event = None

@@ -7,23 +7,24 @@ import pytest
 from emulation.lab import Lab
 from emulation.sim import Simulation
 from emulation.sim.experiment import observe
-from emulation.topology import load
 from emulation.traffic import UdpLoad
 from routerd.control.show_text import VIEWS
 from tests.polling import eventually
+from tests.protocol.simulated import network
 
 DEMAND = {("r0", "r1"): 8.5e6}  # 1.7 times what their link carries
 ONE_PATH_LOSS = 1 - 1 / 1.7
 PATIENT = {"timers": {"multiplier": 20}}
 
 
+@pytest.mark.parametrize("delay", [0, 0.01])
 @pytest.mark.parametrize("algorithm", ["ants-uniform", "ants-model"])
-def test_the_long_way_round_a_ring_halves_the_loss(algorithm):
-    sim = Simulation(load("ring:6"), algorithm, hello=0.25)
+def test_the_long_way_round_a_ring_halves_the_loss(algorithm, delay):
+    sim = Simulation(network("ring:6", delay=delay), algorithm, hello=0.25)
     sim.run(3)
     sim.set_demands(DEMAND)
-    sim.run(4)
-    assert observe(sim, 18).loss < ONE_PATH_LOSS / 2
+    sim.run(10)
+    assert observe(sim, 12).loss < ONE_PATH_LOSS / 2
 
 
 @pytest.mark.lab
