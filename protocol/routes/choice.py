@@ -49,8 +49,14 @@ def gives_way(guard: Guard, port: Port) -> bool:
     note = guard.notes.get(port)
     if note is None:
         return False
-    is_pushed = note.flags & INSISTS and not guard.is_below(port)
-    return max(note.claim, note.push if is_pushed else 0) > guard.percent(port) + MARGIN
+    is_pushed = bool(note.flags & INSISTS) and not guard.is_below(port)
+    return is_outclaimed(guard, port) or (is_pushed and note.push > guard.percent(port) + MARGIN)
+
+
+def is_outclaimed(guard: Guard, port: Port) -> bool:
+    """Whether that neighbour wishes to send us a larger share than we wish to send it."""
+    note = guard.notes.get(port)
+    return note is not None and note.claim > guard.percent(port) + MARGIN
 
 
 def _best(guard: Guard, ports: list[Port]) -> Port | None:

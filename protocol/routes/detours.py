@@ -12,11 +12,12 @@ packets, a hop that it needs for its traffic counts as its whole wish.
 """
 
 import math
+from collections.abc import Iterable
 from random import Random
 from typing import NamedTuple
 
 from protocol.node import Port
-from protocol.routes.choice import MARGIN, gives_way
+from protocol.routes.choice import MARGIN, gives_way, is_outclaimed
 from protocol.routes.guard import Attempt, Guard
 from protocol.wire.messages import HASTE, INFINITY, INSISTS, USES_YOU
 
@@ -48,7 +49,7 @@ def detour_rank(guard: Guard, now: float, rng: Random) -> int:
     due = []
     for port, attempt in guard.attempts.items():
         # One that uses us would only rise with us, and one with the larger claim must rise first.
-        if guard.heard[port].flags & USES_YOU or gives_way(guard, port):
+        if guard.heard[port].flags & USES_YOU or is_outclaimed(guard, port):
             attempt.rank = 0
             continue
         if attempt.rank > guard.heard[port].rank:
@@ -72,13 +73,16 @@ def find_needed(guard: Guard) -> set[Port]:
     hops = guard.hops
     if not guard.needed and not (hops and all(port.overrun for port in hops)):
         return set()
-    traffic = sum(port.utilisation * port.capacity for port in hops)
 
     def is_needed(port: Port) -> bool:
-        room = sum(other.capacity for other in hops if other is not port)
-        if port in guard.needed:
-            return traffic > room
-        return port not in hops and traffic > OVERLOAD * room
+        others = [other for other in hops if other is not port]
+        if not others or (port in hops and port not in guard.needed):
+            return False
+        # What the others would carry without it. Links also carry other destinations' traffic,
+        # so of two estimates the lower is the closer.
+        scaled = _traffic(others) * sum(hops.values()) / sum(hops[other] for other in others)
+        room = sum(other.capacity for other in others)
+        return min(scaled, _traffic(hops)) > room * (1 if port in guard.needed else OVERLOAD)
 
     return set(filter(is_needed, guard.wish))
 
@@ -116,7 +120,12 @@ def push(guard: Guard) -> Push:
 
 
 def _new(guard: Guard, port: Port, now: float) -> Attempt:
-    """One that has just pushed past us must get to the end of its rise before we try to follow."""
+    """One that has just pushed past us must get to the end of its rise before we try to follow.
+
+    A larger share keeps us waiting longer, but not for ever: nobody tells us when it shrinks.
+    """
+    if gives_way(guard, port) and not is_outclaimed(guard, port):
+        return Attempt(retry_at=now + LAST_RETRY)
     note = guard.notes.get(port)
     is_busy = guard.is_stranded(port) or (note and note.flags & INSISTS)
     return Attempt(retry_at=now + (2 * FIRST_RETRY if is_busy else STEADY))
@@ -136,3 +145,7 @@ def _fail(guard: Guard, port: Port, attempt: Attempt, now: float, rng: Random) -
         pause = min(FIRST_RETRY * 2**attempt.failures, longest)
     attempt.retry_at = now + pause * rng.uniform(0.5, 1.5)
     attempt.rank, attempt.failures = 0, min(attempt.failures + 1, 8)
+
+
+def _traffic(ports: Iterable[Port]) -> float:
+    return sum(port.utilisation * port.capacity for port in ports)

@@ -78,6 +78,30 @@ def test_a_smaller_share_prevails_for_as_long_as_its_router_would_drop_packets_w
             sim.run(0.2)
 
 
+def test_traffic_for_other_destinations_does_not_keep_a_hop_needed():
+    sim = Wishing(load("ring:3"))
+    rate = sim.wires[0].rate
+    sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
+    sim.set_demands({("r1", "r0"): 1.35 * rate})
+    sim.run(4)
+    assert sim.hops("r1") == {"r0", "r2"}
+    sim.set_demands({("r1", "r0"): 0.5 * rate, ("r1", "r2"): 0.8 * rate})
+    sim.run(3)
+    assert (sim.hops("r1"), sim.hops("r2")) == ({"r0"}, {"r0", "r1"})
+
+
+def test_in_a_long_cycle_a_share_comes_back_once_the_one_that_pushed_it_out_has_shrunk():
+    sim = Wishing(wheel(3))
+    sim.wish(r2={"r3": 0.6, "r0": 0.4}, r3={"r1": 0.5, "r0": 0.5})
+    sim.run(1)
+    sim.wish(r1={"r2": 0.9, "r0": 0.1})
+    sim.run(2)
+    assert [name for name in ("r1", "r2", "r3") if sim.overruled(name)] == ["r3"]
+    sim.wish(r1={"r2": 0.2, "r0": 0.8})
+    sim.run(10)
+    assert [name for name in ("r1", "r2", "r3") if sim.overruled(name)] == ["r1"]
+
+
 def test_without_the_guard_nothing_counts_as_overruled():
     sim = Wishing(load("ring:3"), loop_guard=False)
     sim.after_event = None
