@@ -26,6 +26,7 @@ STEADY = 0.05  # seconds for which a wish must stand before we act on it
 FIRST_RETRY = 0.2  # seconds, as are the next two; it doubles with each failure
 LAST_RETRY = 5.0
 OVERLOAD = 1.2  # of its capacity; chance alone puts a nearly full link a little over 1
+LASTING = 3  # reviews, a second apart; a learner that can end the overload has done so by then
 INSIST_AGAIN = 30.0  # insisting in vain moves other routers' flows for nothing
 
 
@@ -68,7 +69,15 @@ def detour_rank(guard: Guard, now: float, rng: Random) -> int:
     return rank
 
 
-def find_needed(guard: Guard) -> set[Port]:
+def review_needs(guard: Guard) -> bool:
+    """Returns whether the needed hops have changed."""
+    before, found = guard.needed, _find_needed(guard)
+    guard.needy_for = guard.needy_for + 1 if found else 0
+    guard.needed = found if guard.needy_for >= LASTING else set()
+    return guard.needed != before
+
+
+def _find_needed(guard: Guard) -> set[Port]:
     """The wished hops that we lacked when all others overflowed, until the others have room."""
     hops = guard.hops
     if not guard.needed and not (hops and all(port.overrun for port in hops)):

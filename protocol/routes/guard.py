@@ -69,6 +69,7 @@ class Guard:
     attempts: dict[Port, Attempt] = field(default_factory=dict)
     claims: dict[Port, int] = field(default_factory=dict)  # the shares that we have told of
     needed: Set[Port] = frozenset()  # wished hops without which our other links overflow
+    needy_for: int = 0  # reviews in a row that have found such a hop
     hold: int = 0  # seconds for which the destination may be silent, if that is unusually long
     hurried: int = 0  # the latest serial that we have asked for without batching
     installed: NextHops | None = None
@@ -89,9 +90,9 @@ class Guard:
 
     def percent(self, port: Port) -> int:
         """The share that the learner wishes to send there. A needed hop counts as the only one."""
-        if port in self.needed:
-            return 100
         weight = self.wish.get(port)
+        if weight and port in self.needed:
+            return 100
         return round(100 * weight / sum(self.wish.values())) if weight else 0
 
     def is_stranded(self, port: Port) -> bool:

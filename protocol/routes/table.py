@@ -68,10 +68,10 @@ class RouteTable:
         self.stale.update(dict.fromkeys(self.guards))
 
     def tidy(self) -> None:
-        """Which hops are needed changes with the load, though no wish does."""
+        """Call it every second. The load decides which hops are needed, though no wish changes."""
         is_overrun = any(port.overrun for port in self.neighbors)
         for destination, guard in self.guards.items():
-            if (is_overrun or guard.needed) and detours.find_needed(guard) != guard.needed:
+            if (is_overrun or guard.needy_for) and detours.review_needs(guard):
                 self.stale[destination] = None
 
     def bar(self, seconds: float) -> None:
@@ -198,7 +198,6 @@ class RouteTable:
         wish = self._wish(guard.destination) if guard.distances and not guard.local else {}
         is_guarded = self._context.settings.loop_guard
         guard.wish = wish if is_guarded or not wish else nearest(guard.distances)
-        guard.needed = detours.find_needed(guard)
         self._decide(guard)
         while guard.rank > guard.floor and not guard.waiting:
             if frozen_for := self.frozen_for(guard):

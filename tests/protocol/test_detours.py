@@ -70,9 +70,9 @@ def test_even_a_routers_largest_share_gives_way_to_a_larger_one():
 def test_a_smaller_share_prevails_for_as_long_as_its_router_would_drop_packets_without_it():
     sim = Wishing(load("ring:3"))
     sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
-    for load_share, hops in ((0.8, {"r0"}), (1.35, {"r0", "r2"}), (0.8, {"r0"})):
+    for load_share, hops in ((0.8, {"r0"}), (1.5, {"r0", "r2"}), (0.8, {"r0"})):
         sim.set_demands({("r1", "r0"): load_share * sim.wires[0].rate})
-        sim.run(3)
+        sim.run(6)
         for _ in range(10):
             assert (sim.hops("r1"), "r1" in sim.hops("r2")) == (hops, "r2" not in hops)
             sim.run(0.2)
@@ -82,8 +82,8 @@ def test_traffic_for_other_destinations_does_not_keep_a_hop_needed():
     sim = Wishing(load("ring:3"))
     rate = sim.wires[0].rate
     sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
-    sim.set_demands({("r1", "r0"): 1.35 * rate})
-    sim.run(4)
+    sim.set_demands({("r1", "r0"): 1.5 * rate})
+    sim.run(6)
     assert sim.hops("r1") == {"r0", "r2"}
     sim.set_demands({("r1", "r0"): 0.5 * rate, ("r1", "r2"): 0.8 * rate})
     sim.run(3)

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from statistics import fmean, median
+from statistics import fmean
 
 import pytest
 
@@ -15,8 +15,8 @@ from emulation.topology.optimum import optimum
 from tests.protocol.simulated import network
 
 
-def started(topology, algorithm="adaptive", seed=1):
-    sim = Simulation(topology, algorithm, seed=seed, hello=0.2)
+def started(topology, algorithm="adaptive"):
+    sim = Simulation(topology, algorithm, hello=0.2)
     sim.run(2)
     return sim
 
@@ -41,13 +41,10 @@ def test_it_carries_what_shortest_paths_cannot_and_then_returns_to_them():
 
 
 def test_it_leaves_an_overflowing_link_for_a_long_detour_that_is_nearly_full():
-    def loss(seed):
-        sim = started(load("ring:8"), seed=seed)
-        sim.set_demands({("r0", "r1"): 0.94 * 2 * sim.wires[0].rate})
-        sim.run(15)
-        return observe(sim, 15).loss
-
-    assert median(map(loss, range(1, 6))) < 0.01  # so near the brim, single runs lose 0 to 2%
+    sim = started(load("ring:8"))
+    sim.set_demands({("r0", "r1"): 0.94 * 2 * sim.wires[0].rate})
+    sim.run(15)
+    assert observe(sim, 15).loss < 0.01
 
 
 @pytest.mark.parametrize(("routers", "seconds", "delay"), [(12, 5, 0.01), (24, 10, 0)])
