@@ -107,7 +107,9 @@ def _links_under_probe(trial: Trial) -> set[int]:
 
 
 def _fail(trial: Trial, probe: Probe, index: int, silently: bool) -> list[float]:
-    link, began = trial.topology.links[index], probe.now()
+    link = trial.topology.links[index]
+    # Outages go by the time of sending, and the cut also hits packets that are on their way to it.
+    began = probe.now() - probe.slowest_trip()
     if silently:
         trial.lab.blackhole(link.a, link.b, link=index)
     else:

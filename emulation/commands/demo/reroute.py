@@ -30,12 +30,12 @@ def cut_a_link(lab: Lab, load: UdpLoad, demands: Demands) -> None:
     ):
         time.sleep(0.5)
         before = trace(lab.next_hops, source, destination, limit=4)
-        probe_time, load_time = probe.now(), load.now()
+        probe_time, load_time = probe.now() - probe.slowest_trip(), load.now()
         lab.link_down(a, b, link=busiest)
         time.sleep(SECONDS)
         after = trace(lab.next_hops, source, destination, limit=4)
         totals = load.settled(load_time - 0.1, load_time + SECONDS)
-        delivering, outage = probe.delivering(), probe.longest_outage(probe_time - 0.1)
+        delivering, outage = probe.delivering(), probe.longest_outage(probe_time)
     print(f"\nFrom {source} to {destination}, before the cut:\n{before}\nAfter:\n{after}\n")
     if not after.delivered or not delivering:
         raise LabError(f"traffic from {source} to {destination} was not rerouted")

@@ -57,6 +57,12 @@ def test_a_hidden_link_that_slows_loses_what_it_no_longer_carries(measure):
 
 
 @pytest.mark.lab
+def test_a_cut_far_from_the_source_costs_the_packets_on_the_wire(measure):
+    command = "ring:7 -d adaptive -e carrier --delay 40ms --cuts 2 --settle 1s"
+    measure(command, outage_least=near(0.05, 0.02))
+
+
+@pytest.mark.lab
 def test_hellos_do_not_notice_the_loss_of_large_packets(measure):
     measure("-d babeld -e large-loss", loss=1, back=near(0, 0.5))
 
