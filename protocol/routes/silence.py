@@ -17,6 +17,15 @@ def reported(hold: float) -> int:
     return min(math.ceil(hold), 255) if hold > USUAL_HOLD + 0.001 else 0
 
 
+def longest_hold(before: float, hold: float) -> float:
+    """A neighbour's hold falls only with its timers, and not with the grace that it asks for.
+
+    Each change of a report goes to every router. Grace comes and goes with CPU load, so following
+    it would keep a busy network busy.
+    """
+    return before if 0 <= round(before - hold, 3) <= MAX_GRACE else hold
+
+
 @dataclass(slots=True)
 class _LongHold:
     seconds: int

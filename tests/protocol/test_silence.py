@@ -1,5 +1,7 @@
 """A dead daemon's kernel forwards on, and so does a restarting one's. Neither may close a cycle."""
 
+from dataclasses import replace
+
 import pytest
 
 from emulation.sim import Simulation
@@ -163,3 +165,25 @@ def test_after_a_lone_crash_routes_are_taken_as_soon_as_all_neighbours_are_back(
     sim.restart("x")
     sim.run(0.6)
     assert not sim.routers["x"].routes.barred_for()
+
+
+def test_a_hold_that_comes_and_goes_with_cpu_load_is_announced_once():
+    sim = chain(hello=0.3)
+    far, announced = sim.routers["v"].routes.guards[sim.ids["d"]], []
+    for _ in range(3):
+        with sim.acting("d") as router:
+            router.sender.pace.expect_work()
+        for _ in range(3):
+            sim.run(1)
+            announced.append(far.hold)
+    assert announced == [2] * 9
+
+
+def test_a_long_hold_is_forgotten_when_its_router_takes_quicker_timers():
+    sim = chain(overrides={"d": {"hello": 1.0}})
+    far = sim.routers["v"].routes.guards[sim.ids["d"]]
+    assert far.hold == 3
+    with sim.acting("d") as router:
+        router.configure(replace(router.context.settings, hello=0.05))
+    sim.run(2)
+    assert far.hold == 0
