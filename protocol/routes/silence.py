@@ -12,18 +12,28 @@ from itertools import chain
 
 from protocol.neighbors.neighbor import MAX_GRACE, USUAL_HOLD
 
+PEAK_LASTS = 60.0  # seconds
+
 
 def reported(hold: float) -> int:
     return min(math.ceil(hold), 255) if hold > USUAL_HOLD + 0.001 else 0
 
 
-def longest_hold(before: float, hold: float) -> float:
-    """A neighbour's hold falls only with its timers, and not with the grace that it asks for.
+@dataclass(slots=True)
+class PeakHold:
+    """The longest hold that a neighbour has asked for lately.
 
-    Each change of a report goes to every router. Grace comes and goes with CPU load, so following
-    it would keep a busy network busy.
+    Each change of a report goes to every router. The grace in a hold comes and goes with CPU load,
+    so following it closely would keep a busy network busy.
     """
-    return before if 0 <= round(before - hold, 3) <= MAX_GRACE else hold
+
+    seconds: float = 0.0
+    since: float = 0.0
+
+    def note(self, hold: float, now: float) -> None:
+        is_less_grace = 0 < round(self.seconds - hold, 3) <= MAX_GRACE
+        if not is_less_grace or now >= self.since + PEAK_LASTS:
+            self.seconds, self.since = hold, now
 
 
 @dataclass(slots=True)

@@ -12,7 +12,7 @@ from protocol.node import Port
 from protocol.routes import announcements, choice, detours, dominators
 from protocol.routes.guard import Guard
 from protocol.routes.repair import repair_rank
-from protocol.routes.silence import Silence, longest_hold, reported
+from protocol.routes.silence import PeakHold, Silence, reported
 from protocol.wire.messages import ASKS, INFINITY, URGENT, Route, RouteNote
 
 HOLD = 1.0  # seconds for which a lost destination discards, lest it loop through a wider route
@@ -40,7 +40,7 @@ class RouteTable:
         self.barred_until = 0.0  # take no next hops before then, or later: see `Silence`
         self._barred_at = 0.0
         self._silence = Silence()
-        self._holds: dict[Port, float] = {}  # the longest that each neighbour's timers have led to
+        self._holds: dict[Port, PeakHold] = {}
         self._own_hold = 0
         self.deadline = math.inf
         self._wake_at: dict[int, float] = {}
@@ -102,9 +102,11 @@ class RouteTable:
 
     def on_hold(self, neighbor: Neighbor) -> None:
         """The time for which it may be silent may have changed."""
-        port, before = neighbor.port, self._holds.get(neighbor.port, 0.0)
-        self._holds[port] = longest_hold(before, neighbor.hold)
-        if reported(self._holds[port]) != reported(before):
+        port = neighbor.port
+        peak = self._holds.get(port) or self._holds.setdefault(port, PeakHold())
+        before = reported(peak.seconds)
+        peak.note(neighbor.hold, self._context.now)
+        if reported(peak.seconds) != before:
             self.stale[port.router] = None
 
     def receive(self, neighbor: Neighbor, route: Route | RouteNote) -> None:
@@ -241,7 +243,9 @@ class RouteTable:
         if guard.destination == guard.router:
             guard.hold = self._own_hold
             return
-        holds = [reported(hold) for p, hold in self._holds.items() if p.router == guard.destination]
+        holds = [
+            reported(h.seconds) for p, h in self._holds.items() if p.router == guard.destination
+        ]
         holds += [n.hold for p, n in guard.notes.items() if p in guard.hops or guard.is_below(p)]
         guard.hold = max(holds, default=0)
         if guard.hold or guard.destination in self._silence:

@@ -179,11 +179,12 @@ def test_a_hold_that_comes_and_goes_with_cpu_load_is_announced_once():
     assert announced == [2] * 9
 
 
-def test_a_long_hold_is_forgotten_when_its_router_takes_quicker_timers():
-    sim = chain(overrides={"d": {"hello": 1.0}})
+@pytest.mark.parametrize(("hello", "within"), [(0.05, 2), (0.3, 62)])
+def test_a_long_hold_is_forgotten_when_its_router_takes_quicker_timers(hello, within):
+    sim = chain(hello=0.3, overrides={"d": {"hello": 0.5}})
     far = sim.routers["v"].routes.guards[sim.ids["d"]]
-    assert far.hold == 3
+    assert far.hold == 2
     with sim.acting("d") as router:
-        router.configure(replace(router.context.settings, hello=0.05))
-    sim.run(2)
+        router.configure(replace(router.context.settings, hello=hello))
+    sim.run(within)
     assert far.hold == 0
