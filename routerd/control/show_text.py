@@ -161,7 +161,11 @@ def _overruled(destinations: list[dict[str, Any]]) -> str:
     if not rows:
         return "The loop guard reports no overruled wishes."
     table = render(("DESTINATION", "WISHED VIA", "INTERFACE", "OVERRULED BY THE LOOP GUARD"), rows)
-    return f"{table}\n\nThese shares go to the other next hops for as long as they could loop."
+    return (
+        f"{table}\n\nThese shares go to the other next hops while the wished one could form a loop."
+        "\nThey are from the learner's latest wish, which may trail the values above."
+        "\n`routerd show routes` has the installed shares."
+    )
 
 
 def _config(config: dict[str, Any], path: tuple[str, ...] = ()) -> str:

@@ -78,6 +78,17 @@ def test_a_smaller_share_prevails_for_as_long_as_its_router_would_drop_packets_w
             sim.run(0.2)
 
 
+@pytest.mark.parametrize(("load_share", "seconds"), [(1.5, 2), (1.1, 8)], ids=["brief", "slight"])
+def test_not_every_overload_makes_a_hop_needed(load_share, seconds):
+    sim = Wishing(load("ring:3"))
+    sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
+    sim.run(1)
+    sim.set_demands({("r1", "r0"): load_share * sim.wires[0].rate})
+    for _ in range(seconds * 5):
+        sim.run(0.2)
+        assert sim.hops("r1") == {"r0"}
+
+
 def test_traffic_for_other_destinations_does_not_keep_a_hop_needed():
     sim = Wishing(load("ring:3"))
     rate = sim.wires[0].rate
