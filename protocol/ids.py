@@ -12,3 +12,10 @@ def is_router(destination: int) -> bool:
 
 def dotted(destination: int) -> str:
     return str(IPv4Address(destination))
+
+
+def duplicate_id_text(router_id: int, where: str) -> str:
+    return (
+        f"duplicate router id {dotted(router_id)}: another router {where} uses it too; "
+        "give one of them its own router_id"
+    )

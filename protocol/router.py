@@ -9,33 +9,34 @@ from collections.abc import Collection, Iterable, Mapping
 from random import Random
 
 from protocol.circuits.manager import Circuits
-from protocol.context import Context
-from protocol.effects import Datagram, Effects
-from protocol.learning import Learning
-from protocol.neighbors.interface import Interface, Meter
+from protocol.learners.runner import Learning
+from protocol.links.interface import Interface, Meter
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import Sender, packet_size
 from protocol.neighbors.table import NeighborTable
 from protocol.node import Port
-from protocol.prefixes.encoding import Prefix
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
-from protocol.sessions import Sessions, State
 from protocol.settings import Settings
-from protocol.steering.messages import Reluctance
+from protocol.shared.context import Context
+from protocol.shared.effects import Datagram, Effects
 from protocol.steering.steering import Steering
-from protocol.timers import BATCH, Timers
-from protocol.view import View
 from protocol.wire import messages as wire
 from protocol.wire.auth import Keys
 from protocol.wire.codec import KIND_OF, Header, Message, Rejected
+from protocol.wire.prefixes import Prefix
+from protocol.wire.steering import Reluctance
+from protocol.wiring.sessions import Sessions, State
+from protocol.wiring.timers import BATCH, Timers
+from protocol.wiring.view import View
 
 MANY_ROUTES = 16
 
 
 class Router:
     def __init__(self, settings: Settings, meter: Meter, now: float, rng: Random) -> None:
-        self.context = context = Context(settings, rng, now)
+        self.context = context = Context(settings, rng, now, settings.learner.name)
+        self.settings = settings
         self.id = settings.router_id
         self.now = self.deadline = now
         self._by_port: dict[Port, Neighbor] = {}
@@ -51,7 +52,7 @@ class Router:
         self.view = view = View(*parts)
         self.ports, self.destinations = view.ports, view.destinations
         self.installed, self.locate = view.installed, view.locate
-        self.learning = Learning(context, view)
+        self.learning = Learning(context, view, settings.learner(view, settings.params))
         self.learner = self.learning.learner
         self.circuits = Circuits(view, settings.circuits)
         self._timers = Timers(context, self.neighbors, self.sender, meter)
@@ -79,10 +80,11 @@ class Router:
 
     def configure(self, settings: Settings) -> None:
         """Anything may change but the router id."""
-        old, self.context.settings = self.context.settings, settings
+        old, self.settings = self.settings, settings
+        self.context.settings, self.context.algorithm = settings, settings.learner.name
         if (settings.learner, settings.params) != (old.learner, old.params):
-            previous, self.learning = self.learning, Learning(self.context, self.view)
-            self.learner = self.learning.learner
+            self.learner = settings.learner(self.view, settings.params)
+            previous, self.learning = self.learning, Learning(self.context, self.view, self.learner)
             for destination in self.destinations if settings.learner is old.learner else ():
                 table = previous.call(previous.table, destination)
                 self.learning.call(self.learner.restore, destination, table or {})

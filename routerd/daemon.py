@@ -12,10 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from protocol import snapshot
-from protocol.ids import dotted
+from protocol.ids import dotted, duplicate_id_text
 from protocol.links.warnings import link_warnings
-from protocol.prefixes.encoding import unpack
-from protocol.prefixes.pages import duplicate_id_text
+from protocol.wire.prefixes import unpack
 from routerd import __version__
 from routerd.config import effective, key_file
 from routerd.config.loading import Setup, Source
@@ -324,7 +323,8 @@ class Daemon:
         router, counters = engine.router, engine.router.context.counters
         warnings = [*self._key_warnings(), *engine.warnings, *router.sessions.foreign_learners()]
         warnings += router.learning.warnings()
-        warnings += link_warnings(router.ports, router.learner) + self._drains.warnings()
+        warnings += link_warnings(router.ports, router.learner.name, router.learner.uses_cost)
+        warnings += self._drains.warnings()
         if seconds := router.routes.barred_for():
             warnings.append(_barred_text(seconds))
         if router.prefixes.pages.duplicate_id:

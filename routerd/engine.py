@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from random import Random
 
 from protocol.router import Router
-from protocol.timers import BATCH
+from protocol.wiring.timers import BATCH
 from routerd.circuits.service import CircuitService
 from routerd.config.loading import Setup
 from routerd.host import announcements, sources

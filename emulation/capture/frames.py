@@ -13,7 +13,7 @@ from scapy.utils import PcapReader
 
 from emulation.errors import InputError
 from emulation.layers import NAMES, PORT, Block, Datagram, Message
-from protocol.spelling import suggest
+from protocol.shared.spelling import suggest
 
 
 @dataclass(frozen=True)

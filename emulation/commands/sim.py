@@ -10,7 +10,7 @@ from emulation.commands.faults import percentage, with_unit
 from emulation.errors import InputError, LabError
 from emulation.topology import options
 from protocol.learners import DEFAULT
-from protocol.learning import failure_report
+from protocol.learners.runner import failure_report
 from protocol.units import Duration
 
 

@@ -4,7 +4,7 @@ import re
 
 from emulation.errors import LabError
 from emulation.lab.routers import Routers
-from protocol.learning import FAILURE_PATTERN
+from protocol.learners.runner import FAILURE_PATTERN
 
 _MAX_LINES = 100
 # A record of the log goes on, with its traceback, until the next line that begins with a date.

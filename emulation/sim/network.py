@@ -6,11 +6,11 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from emulation.topology import Link
-from protocol.effects import NextHops
-from protocol.neighbors.interface import Count, Interface, Reading
+from protocol.links.interface import Count, Interface, Reading
 from protocol.node import Port
-from protocol.prefixes.encoding import Prefix
 from protocol.router import Router
+from protocol.shared.effects import NextHops
+from protocol.wire.prefixes import Prefix
 
 PACKET_BYTES = 1500
 STEP = 0.05  # seconds between updates of the traffic

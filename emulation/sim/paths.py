@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from ipaddress import IPv4Network
 
 from emulation.sim.network import Host
-from protocol.prefixes.encoding import pack
+from protocol.wire.prefixes import pack
 
 
 def find_cycle(starts: Iterable[Host], destination: int) -> list[str] | None:

@@ -15,11 +15,11 @@ from emulation.sim.network import HEADERS, STEP, Host, Wire
 from emulation.topology import Topology
 from emulation.topology.model import Demands
 from protocol import learners, snapshot
-from protocol.effects import Datagram, Effects, Notice
-from protocol.prefixes.encoding import pack
 from protocol.router import Router
 from protocol.settings import Settings
+from protocol.shared.effects import Datagram, Effects, Notice
 from protocol.steering.last_resort import EVERYTHING
+from protocol.wire.prefixes import pack
 from routerd.config.loading import learner_and_params
 
 FIRST_ID = int(IPv4Address("10.0.0.1"))

@@ -8,7 +8,7 @@ from typing import Any
 from emulation.chaos import schedule
 from emulation.sim.simulation import Simulation
 from emulation.topology import Link, Topology
-from protocol.learning import failure_report
+from protocol.learners.runner import failure_report
 
 RECOVERY = 60  # seconds; damping may rest a link for 16, and a restart's promise lasts 30
 HELLOS = (0.05, 0.25, 0.25, 0.25, 0.25, 0.5, 0.5, 1.0)  # slow ones are cheap to simulate

@@ -3,7 +3,7 @@
 from emulation.errors import InputError
 from emulation.topology.model import Topology
 from emulation.topology.names import fold, quote
-from protocol.spelling import suggest
+from protocol.shared.spelling import suggest
 
 
 class RouterLookup:

@@ -6,7 +6,7 @@ import msgspec
 
 from protocol.circuits.choosers import CHOOSERS, DEFAULT
 from protocol.circuits.choosers.rlte import Rlte
-from protocol.spelling import suggest
+from protocol.shared.spelling import suggest
 from protocol.units import Duration
 
 MAX_CIRCUITS = 4000  # a u32 hash table numbers its filters with 12 bits

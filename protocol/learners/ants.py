@@ -10,12 +10,12 @@ from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
-from protocol.bucket import Bucket
 from protocol.learners.base import Learner, Parameters
 from protocol.learners.limits import Fraction, PositiveFraction, require_positive
 from protocol.learners.messages import Ant
 from protocol.learners.shortest_path import nearest
 from protocol.node import Node, Port
+from protocol.shared.bucket import Bucket
 from protocol.units import Duration
 from protocol.wire.codec import MAX_COST, Message
 

@@ -11,13 +11,13 @@ from protocol.links import clock
 from protocol.links.capacity import Capacity
 from protocol.links.delay import HiddenQueue, RoundTrip
 from protocol.links.delivery import Delivery, Tally
+from protocol.links.interface import Interface, Reading
 from protocol.links.load import Load
 from protocol.links.loss import Loss
 from protocol.links.overrun import Overrun
 from protocol.links.policer import Policer
 from protocol.links.probing import Padded, Tests, Trains
 from protocol.links.receipts import Receipt, Receipts, Reverse
-from protocol.neighbors.interface import Interface, Reading
 from protocol.node import Port
 from protocol.wire import messages as wire
 

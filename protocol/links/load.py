@@ -3,7 +3,7 @@
 from collections import deque
 from itertools import pairwise
 
-from protocol.neighbors.interface import Reading
+from protocol.links.interface import Reading
 from protocol.node import PACKET_BITS
 
 HISTORY = 64  # readings

@@ -1,9 +1,9 @@
 """Our side of the neighbour's measurements: answers to its probes and trains, and reports."""
 
 from protocol.links import clock
+from protocol.links.interface import Count
 from protocol.links.receipts import REPORTED
 from protocol.links.trains import TrainReceiver
-from protocol.neighbors.interface import Count
 from protocol.wire import messages as wire
 
 LONGEST_PAUSE = 0.3  # seconds between reports, if the neighbour's probes do not arrive

@@ -3,16 +3,15 @@
 from collections.abc import Iterable
 
 from protocol.ids import dotted
-from protocol.learners.base import Learner
 from protocol.node import Port
 
 NOTABLE_LOSS = 0.01
 
 
-def link_warnings(ports: Iterable[Port], learner: Learner) -> list[str]:
+def link_warnings(ports: Iterable[Port], algorithm: str, uses_cost: bool) -> list[str]:
     warnings, costly = [], set()
     for port in ports:
-        if port.cost != 1 and not learner.uses_cost:
+        if port.cost != 1 and not uses_cost:
             costly.add(port.interface)
         if port.loss >= NOTABLE_LOSS:
             warnings.append(
@@ -22,7 +21,7 @@ def link_warnings(ports: Iterable[Port], learner: Learner) -> list[str]:
             )
     if costly:
         warnings.append(
-            f"{learner.name} ignores the cost of {', '.join(sorted(costly))}: use adaptive, or "
+            f"{algorithm} ignores the cost of {', '.join(sorted(costly))}: use adaptive, or "
             "backup_interfaces, which works with every learner"
         )
     return warnings

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
-from protocol.prefixes.pages import PageKey
 from protocol.wire.codec import Message
+from protocol.wire.messages import PageKey
 
 ROUTE_WINDOW = 16  # unacknowledged datagrams
 PAGE_WINDOW = 6  # lower, so that bulk neither delays a reroute nor fills the link's queue

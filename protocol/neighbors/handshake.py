@@ -8,9 +8,9 @@ A candidate never disturbs a session until it has passed.
 from collections.abc import Container
 from dataclasses import dataclass
 
-from protocol.context import Context
-from protocol.neighbors.interface import Interface
+from protocol.links.interface import Interface
 from protocol.neighbors.sender import Sender
+from protocol.shared.context import Context
 from protocol.wire.codec import Header, Rejected
 from protocol.wire.messages import DOUBT, POLL
 

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from protocol.bucket import Bucket
 from protocol.links.gauge import Gauge
+from protocol.links.interface import Interface, Meter
 from protocol.links.responder import Responder
 from protocol.neighbors.channel import Channel
-from protocol.neighbors.interface import Interface, Meter
 from protocol.neighbors.overtaking import Overtaking
 from protocol.node import BACKUP_ONLY, DRAINED, Port
+from protocol.shared.bucket import Bucket
 from protocol.wire.codec import Rejected
 from protocol.wire.messages import (
     BUSY,

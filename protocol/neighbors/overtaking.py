@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Sequence
 from typing import TypeVar
 
-from protocol.steering.messages import Holds
 from protocol.wire.codec import Message
 from protocol.wire.messages import Route, RouteNote
+from protocol.wire.steering import Holds
 
 REMEMBERED = 8  # datagrams
 

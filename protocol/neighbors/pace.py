@@ -7,8 +7,8 @@ that each late hello would bring.
 
 import math
 
-from protocol.context import Context
 from protocol.neighbors.neighbor import MAX_GRACE
+from protocol.shared.context import Context
 from protocol.wire.messages import Hello
 
 BUSY_GRACE = 0.5  # seconds; when a machine runs out of CPU, its waits grow faster than we can say

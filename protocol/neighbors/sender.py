@@ -3,21 +3,30 @@
 from collections.abc import Callable
 from functools import lru_cache
 
-from protocol.context import Context
-from protocol.effects import Datagram
 from protocol.ids import FIRST_SHARED
+from protocol.links.interface import Interface
 from protocol.links.probing import SMALL, Padded
 from protocol.links.receipts import NO_ROUTE
 from protocol.neighbors.channel import Flight
-from protocol.neighbors.interface import Interface
 from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
 from protocol.neighbors.pace import BUSY_GRACE, HelloPace
 from protocol.node import Port
-from protocol.prefixes.pages import PageKey
-from protocol.steering.messages import Holds
+from protocol.shared.context import Context
+from protocol.shared.effects import Datagram
 from protocol.wire.auth import TRAILER_SIZE, Keys
 from protocol.wire.codec import BLOCK, HEADER, KIND_OF, Header, Message, encode, encode_blocks
-from protocol.wire.messages import CALM, MAX_DOMINATORS, About, Hello, Page, Route, RouteNote, Test
+from protocol.wire.messages import (
+    CALM,
+    MAX_DOMINATORS,
+    About,
+    Hello,
+    Page,
+    PageKey,
+    Route,
+    RouteNote,
+    Test,
+)
+from protocol.wire.steering import Holds
 
 # What the least MTU of each family (1280, 576) carries, so the two ends need not agree on theirs.
 ROOM_V6 = 1232 - HEADER.size - TRAILER_SIZE
@@ -32,7 +41,7 @@ _TEST_SIZE = BLOCK.size + KIND_OF[Test].fixed.size
 
 
 def learner_name(context: Context) -> bytes:
-    return context.settings.learner.name.encode()[:MAX_NAME]
+    return context.algorithm.encode()[:MAX_NAME]
 
 
 class Sender:

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Iterable
 
-from protocol.bucket import Bucket
-from protocol.context import Context
-from protocol.ids import dotted, is_router
+from protocol.ids import dotted, duplicate_id_text, is_router
 from protocol.links.gauge import Gauge
+from protocol.links.interface import Interface, Meter
 from protocol.neighbors.damping import Damping
 from protocol.neighbors.handshake import Handshakes
-from protocol.neighbors.interface import Interface, Meter
 from protocol.neighbors.neighbor import MAX_GRACE, USUAL_HOLD, Neighbor
 from protocol.neighbors.sender import Sender
 from protocol.node import Port
-from protocol.prefixes.pages import duplicate_id_text
+from protocol.shared.bucket import Bucket
+from protocol.shared.context import Context
 from protocol.wire.codec import Header, Message, Rejected, decode_blocks, decode_header
 from protocol.wire.messages import POLL, STOPPING, TIMED_OUT, Goodbye, Hello
 

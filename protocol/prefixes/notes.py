@@ -7,8 +7,8 @@ notes and does not pass them on, so a router may have pages and no note.
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
-from protocol.prefixes.encoding import Prefix
 from protocol.wire.codec import message
+from protocol.wire.prefixes import Prefix
 
 # Flags, by IP version
 LACKS = {4: 1, 6: 2}  # a link of the origin does not carry this family

@@ -6,15 +6,14 @@ vanishes has nothing to withdraw.
 
 from collections.abc import Callable, Container, Iterable
 
-from protocol.context import Context
-from protocol.ids import dotted, is_router
-from protocol.prefixes.encoding import PAGE_SIZE, Prefix, pack_page, unpack_page
+from protocol.ids import dotted, duplicate_id_text, is_router
 from protocol.prefixes.notes import Note, bits_of, marked_in
-from protocol.settings import MAX_ROUTER_NAME
+from protocol.shared.context import Context
+from protocol.shared.settings import MAX_ROUTER_NAME
 from protocol.wire.codec import Rejected
-from protocol.wire.messages import Page
+from protocol.wire.messages import Page, PageKey
+from protocol.wire.prefixes import PAGE_SIZE, Prefix, pack_page, unpack_page
 
-PageKey = tuple[int, int]  # origin, number
 Contents = dict[Prefix, bool]  # whether each prefix is shared
 
 KEEP = 60.0  # seconds for which the pages of an unreachable origin stay
@@ -222,10 +221,3 @@ class Pages:
     def _replace(self, origin: int, old: Contents, new: Contents) -> None:
         self._prefix_count += len(new) - len(old)
         self._on_change(origin, old, new)
-
-
-def duplicate_id_text(router_id: int, where: str) -> str:
-    return (
-        f"duplicate router id {dotted(router_id)}: another router {where} uses it too; "
-        "give one of them its own router_id"
-    )

@@ -9,12 +9,12 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from ipaddress import IPv4Address, IPv6Address
 
-from protocol.context import Context
-from protocol.effects import NextHops
 from protocol.ids import NOWHERE, is_router
-from protocol.prefixes.encoding import Prefix, family_id, shared_id, truncate
 from protocol.prefixes.notes import APART
 from protocol.prefixes.pages import Contents, Pages
+from protocol.shared.context import Context
+from protocol.shared.effects import NextHops
+from protocol.wire.prefixes import Prefix, family_id, shared_id, truncate
 
 MAX_SHARED = 256  # rooted at one router; further ones follow the origin with the lowest id
 HOLD = 1.0  # seconds for which a withdrawn prefix discards, lest it loop through a wider route

@@ -13,8 +13,8 @@ rank to ask for.
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
 
-from protocol.effects import NextHops
 from protocol.node import Port
+from protocol.shared.effects import NextHops
 from protocol.wire.messages import INFINITY, URGENT, Route, RouteNote
 
 # Ranks of successive routers lie this far apart where they can, so that one can rise a little

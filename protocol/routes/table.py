@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 
-from protocol.context import Context
-from protocol.effects import NextHops
 from protocol.ids import NOWHERE, dotted
 from protocol.learners.shortest_path import nearest
 from protocol.neighbors.neighbor import Neighbor
@@ -13,6 +11,8 @@ from protocol.routes import announcements, choice, detours, dominators
 from protocol.routes.guard import Guard
 from protocol.routes.repair import repair_rank
 from protocol.routes.silence import PeakHold, Silence, reported
+from protocol.shared.context import Context
+from protocol.shared.effects import NextHops
 from protocol.wire.messages import ASKS, INFINITY, URGENT, Route, RouteNote
 
 HOLD = 1.0  # seconds for which a lost destination discards, lest it loop through a wider route

@@ -10,14 +10,14 @@ nothing is set apart while such a router is in the network.
 
 from collections.abc import Collection
 
-from protocol.context import Context
 from protocol.ids import dotted
 from protocol.node import Port
-from protocol.prefixes.encoding import family_id
 from protocol.prefixes.notes import APART, LACKS
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
+from protocol.shared.context import Context
 from protocol.steering.screen import Screen
+from protocol.wire.prefixes import family_id
 
 LINGER = 60.0  # seconds for which a family stays apart, in case the link that needed it comes back
 OVERLAP = 2.0  # seconds for which its destination outlives that, while other routers move off it

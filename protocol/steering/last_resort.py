@@ -8,12 +8,12 @@ throughout, which is why no packet is lost.
 
 from collections.abc import Container, Iterable, Mapping
 
-from protocol.context import Context
 from protocol.neighbors.neighbor import Neighbor
 from protocol.node import DRAINED, Port
 from protocol.routes.table import RouteTable
-from protocol.steering.messages import Reluctance
+from protocol.shared.context import Context
 from protocol.wire.messages import USES_YOU
+from protocol.wire.steering import Reluctance
 
 EVERYTHING = "*"  # in place of an interface's name: the whole router
 MOST = 255

@@ -10,13 +10,13 @@ Load and learned capacity have no part in it, and a tie leaves the origin as it 
 
 from collections.abc import Iterable, Mapping
 
-from protocol.context import Context
 from protocol.neighbors.neighbor import Neighbor
 from protocol.node import Port
-from protocol.prefixes.encoding import Prefix, covers
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
-from protocol.steering.messages import Holds
+from protocol.shared.context import Context
+from protocol.wire.prefixes import Prefix, covers
+from protocol.wire.steering import Holds
 
 REFERENCE = 1e13  # bit/s: a link costs this divided by its speed, as in OSPF
 LOSSY, LAST_RESORT = 2**46, 2**52  # each outweighs any path of links without it

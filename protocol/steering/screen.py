@@ -5,14 +5,14 @@ The loop guard needs no more than that: it already copes with a neighbour that h
 
 from collections.abc import Collection, Iterable, Mapping
 
-from protocol.context import Context
 from protocol.ids import FIRST_SHARED
 from protocol.neighbors.neighbor import Neighbor
 from protocol.node import Port
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
-from protocol.steering.messages import FAMILY_BITS
+from protocol.shared.context import Context
 from protocol.wire.messages import INFINITY, Route
+from protocol.wire.steering import FAMILY_BITS
 
 
 class Screen:

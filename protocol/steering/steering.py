@@ -4,20 +4,20 @@ from collections.abc import Mapping
 
 import msgspec
 
-from protocol.context import Context
 from protocol.ids import FIRST_SHARED
 from protocol.neighbors.neighbor import Neighbor
 from protocol.node import Port
 from protocol.prefixes.notes import Note
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
+from protocol.shared.context import Context
 from protocol.steering.families import Families
 from protocol.steering.last_resort import LastResort
-from protocol.steering.messages import FAMILY_BITS, Carries, Holds
 from protocol.steering.origins import Origins
 from protocol.steering.screen import Screen
 from protocol.wire.codec import Message
 from protocol.wire.messages import About, Page, Route
+from protocol.wire.steering import FAMILY_BITS, Carries, Holds
 
 Rider = Note | Carries | Holds
 

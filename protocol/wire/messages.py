@@ -81,6 +81,9 @@ class Page(NamedTuple):
     prefixes: bytes
 
 
+PageKey = tuple[int, int]  # origin, number
+
+
 @message(7, "probe", "I")
 class Probe(NamedTuple):
     stamp: int  # the sender's clock in µs, modulo 2**32

@@ -14,8 +14,8 @@ from protocol import learners
 from protocol.circuits import settings as circuit_settings
 from protocol.circuits.settings import CircuitSettings
 from protocol.ids import FIRST_SHARED
-from protocol.prefixes.filters import Filter
 from protocol.settings import MAX_ROUTER_NAME, Limits, Settings
+from protocol.shared.filters import Filter
 from protocol.units import Duration, Rate
 from routerd.config import globs, toml_files
 from routerd.config.key_file import read_keys

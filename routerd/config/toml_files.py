@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import msgspec
 import msgspec.inspect
 
-from protocol.spelling import suggest as suggest
+from protocol.shared.spelling import suggest as suggest
 from protocol.units import Quantity
 from routerd.errors import InputError
 

@@ -5,8 +5,8 @@ from ipaddress import IPv4Address, ip_address, ip_interface, ip_network
 from typing import Self
 
 from protocol.ids import dotted, is_router
-from protocol.prefixes.encoding import Prefix, pack, unpack, unroutable
 from protocol.settings import MAX_ROUTER_NAME
+from protocol.wire.prefixes import Prefix, pack, unpack, unroutable
 
 
 def _text(value: object, expected: str) -> str:

@@ -5,9 +5,9 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from protocol.prefixes.encoding import shared_id
-from protocol.spelling import suggest
+from protocol.shared.spelling import suggest
 from protocol.steering.last_resort import EVERYTHING
+from protocol.wire.prefixes import shared_id
 from routerd.engine import Engine
 from routerd.errors import InputError
 from routerd.logs import log

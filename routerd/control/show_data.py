@@ -69,7 +69,7 @@ def learner(router: Router) -> dict[str, Any]:
     learning = router.learning
     return {
         "algorithm": router.learner.name,
-        "parameters": parameters(router.context.settings.params),
+        "parameters": parameters(router.settings.params),
         "destinations": [
             {
                 "destination": dotted(destination),

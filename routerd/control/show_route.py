@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from ipaddress import ip_network
 from typing import Any
 
-from protocol.effects import NextHops
 from protocol.ids import dotted, is_router
-from protocol.prefixes.encoding import Prefix, pack, truncate, unpack
 from protocol.router import Router
+from protocol.shared.effects import NextHops
 from protocol.wire.messages import INFINITY
+from protocol.wire.prefixes import Prefix, pack, truncate, unpack
 from routerd.control.show_data import hop, named
 from routerd.errors import InputError
 from routerd.host import shadows

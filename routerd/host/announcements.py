@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from protocol.prefixes.encoding import Network, Prefix, covers, pack, unroutable
 from protocol.prefixes.table import PrefixTable
+from protocol.wire.prefixes import Network, Prefix, covers, pack, unroutable
 from routerd.config.loading import Setup
 from routerd.host.borders import Borders
 from routerd.kernel.monitor import Monitor

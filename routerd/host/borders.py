@@ -9,8 +9,8 @@ protocol/prefixes/table.py guards the other direction, with `REST`.
 import time
 from collections.abc import Iterable
 
-from protocol.prefixes.encoding import Prefix, unpack
 from protocol.prefixes.table import PrefixTable
+from protocol.wire.prefixes import Prefix, unpack
 
 ECHO_LIFE = 10.0  # seconds for a withdrawal to cross the other protocol: twice OSPF's MinLSInterval
 

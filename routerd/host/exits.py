@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from heapq import nsmallest
 from typing import NamedTuple
 
-from protocol.prefixes.encoding import Prefix, pack, unpack
+from protocol.wire.prefixes import Prefix, pack, unpack
 from routerd.host.shadows import NAMED, samples
 from routerd.kernel import lookups, netlink
 from routerd.kernel.lookups import KernelRoute

@@ -4,10 +4,10 @@ import asyncio
 from bisect import bisect_left
 from collections.abc import Mapping
 
-from protocol.effects import Effects, NextHops
 from protocol.node import Port
 from protocol.routes.repair import likely_exits
 from protocol.routes.table import RouteTable
+from protocol.shared.effects import Effects, NextHops
 from routerd.config.loading import Kernel
 from routerd.host.interfaces import Interfaces
 from routerd.host.waiting_room import WaitingRoom, queue_beside

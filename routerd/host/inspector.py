@@ -8,8 +8,8 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from protocol.prefixes.encoding import Prefix
 from protocol.router import Router
+from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
 from routerd.host import endpoints, exits, management, shadows, tunnels, usability
 from routerd.host.firewall import legacy, nftables

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from ipaddress import IPv6Address
 
-from protocol.neighbors.interface import Count, Interface, Reading
+from protocol.links.interface import Count, Interface, Reading
 from protocol.node import BACKUP_ONLY, DRAINED, Port
 from protocol.wire.codec import MAX_COST
 from routerd.config.globs import exclusion, selects

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from protocol.node import Port
-from protocol.prefixes.encoding import Prefix, unpack
+from protocol.wire.prefixes import Prefix, unpack
 from routerd.config.loading import Kernel
 from routerd.host.tunnels import Address, Tunnel
 from routerd.kernel import lookups, netlink

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from ipaddress import ip_address, ip_network
 
-from protocol.neighbors.interface import Interface
+from protocol.links.interface import Interface
 from protocol.wire.codec import GROUP_V4, GROUP_V6
 from routerd.host.tunnels import Tunnel
 from routerd.kernel.links import Link

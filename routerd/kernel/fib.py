@@ -19,7 +19,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address
 
-from protocol.prefixes.encoding import Prefix, pack
+from protocol.wire.prefixes import Prefix, pack
 from routerd.kernel.groups import PLACEHOLDERS, GroupWriter, Wish
 from routerd.kernel.links import Link
 from routerd.kernel.netlink import DEL_ROUTE, NEW_NEXTHOP, REPLACE, Netlink, NetlinkError, Request

@@ -14,7 +14,7 @@ from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_address
 from typing import NamedTuple
 
-from protocol.prefixes.encoding import Prefix
+from protocol.wire.prefixes import Prefix
 from routerd.kernel import netlink
 from routerd.kernel.messages import Message, Template, encode, rtmsg
 from routerd.kernel.netlink import NetlinkError, Request, number

@@ -5,7 +5,7 @@ import errno
 import select
 from collections.abc import Callable, Mapping
 
-from protocol.effects import Datagram
+from protocol.shared.effects import Datagram
 from protocol.wire.codec import PORT
 from routerd.transport.endpoint import READS_PER_TURN, Arrival, Endpoint
 

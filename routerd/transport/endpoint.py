@@ -15,7 +15,7 @@ from typing import Any
 
 import asyncio_dgram
 
-from protocol.effects import Datagram
+from protocol.shared.effects import Datagram
 from protocol.wire.codec import BLOCK, HEADER, KIND_OF, PORT
 from protocol.wire.messages import CALM, Hello
 from routerd.kernel.socket_filters import attach_filter

@@ -11,7 +11,7 @@ import socket
 import struct
 from typing import Any, NamedTuple
 
-from protocol.effects import Datagram
+from protocol.shared.effects import Datagram
 from protocol.wire.codec import GROUP_V4, GROUP_V6, PORT
 
 CS6 = 0xC0

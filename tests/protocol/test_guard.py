@@ -9,8 +9,8 @@ from emulation.sim.trial import TrialFailed, chaos_trial
 from emulation.topology import Link, Topology, load
 from protocol.node import Port
 from protocol.routes.guard import Guard
-from protocol.timers import BATCH
 from protocol.wire.messages import INFINITY, Route
+from protocol.wiring.timers import BATCH
 from tests.protocol.steering.world import World
 from tests.protocol.wire_pair import Tapped
 

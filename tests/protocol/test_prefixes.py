@@ -6,11 +6,11 @@ from ipaddress import ip_address, ip_network
 import pytest
 
 from protocol.ids import NOWHERE
-from protocol.prefixes.encoding import pack, pack_page, unpack, unpack_page
-from protocol.prefixes.filters import Filter
 from protocol.settings import Limits
+from protocol.shared.filters import Filter
 from protocol.wire.codec import decode_blocks, decode_header
 from protocol.wire.messages import INFINITY, Page, Route
+from protocol.wire.prefixes import pack, pack_page, unpack, unpack_page
 from tests.protocol.wire_pair import Tapped
 
 

@@ -14,7 +14,7 @@ import msgspec
 
 from protocol.circuits.choosers.base import Feedback, Path, Row, SourceChooser, Surroundings
 from protocol.learners.base import Parameters
-from protocol.proportions import normalised
+from protocol.shared.proportions import normalised
 from protocol.units import Duration
 
 MAX_DESTINATIONS = 4096  # the oldest makes room

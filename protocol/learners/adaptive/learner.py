@@ -10,7 +10,7 @@ from protocol.learners.adaptive.surge import LEAST_SHED, MOST_SHED, ONWARD, Pace
 from protocol.learners.base import Estimate, Learner, Parameters
 from protocol.learners.limits import PositiveFraction
 from protocol.node import Node, Port
-from protocol.proportions import normalised
+from protocol.shared.proportions import normalised
 from protocol.units import Duration
 from protocol.wire.codec import MAX_COST, Message
 

@@ -6,7 +6,7 @@ from collections.abc import Container, Mapping
 from protocol.learners.adaptive.prices import REFERENCE
 from protocol.learners.adaptive.quotes import Paths, tolerance
 from protocol.node import Port
-from protocol.proportions import normalised
+from protocol.shared.proportions import normalised
 
 GROWTH = 1.05  # of the step, for each round in the same direction
 STREAK = 8  # rounds in one direction, which is longer than an oscillation lasts

@@ -9,7 +9,7 @@ from protocol.circuits.model import Flow, Install, Reason, State
 from protocol.circuits.settings import CircuitSettings
 from protocol.learners import names as learner_names
 from protocol.node import Port
-from protocol.prefixes.encoding import pack
+from protocol.wire.prefixes import pack
 from tests.protocol.circuits.simulated import (
     MBIT,
     assert_held_along_its_path,

@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from protocol.prefixes.encoding import shared_id
+from protocol.wire.prefixes import shared_id
 from tests.protocol.steering.world import World, network, prefix
 
 DEFAULT, OUTSIDE = "0.0.0.0/0", "203.0.113.9"

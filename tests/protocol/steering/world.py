@@ -5,7 +5,7 @@ from ipaddress import ip_address, ip_network
 
 from emulation.sim import Simulation
 from emulation.topology import Link, Topology, load
-from protocol.prefixes.encoding import pack, unpack
+from protocol.wire.prefixes import pack, unpack
 
 
 def prefix(text):

@@ -5,7 +5,7 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from protocol.prefixes.encoding import pack
+from protocol.wire.prefixes import pack
 from routerd.config.loading import Kernel
 from routerd.host.shadows import Judge
 from routerd.kernel import lookups

@@ -8,8 +8,8 @@ from ipaddress import ip_network
 
 import pytest
 
-from protocol.prefixes.encoding import pack
 from protocol.wire.messages import About, ProbeReply, Route
+from protocol.wire.prefixes import pack
 from tests.polling import eventually
 from tests.routerd.live.mock import PATIENT_HELLO
 from tests.routerd.live.network import KEY, lossless_stream, start, wait_until_routed

@@ -8,7 +8,7 @@ import time
 import asyncio_dgram.aio
 import pytest
 
-from protocol.effects import Datagram
+from protocol.shared.effects import Datagram
 from protocol.wire.codec import BLOCK, HEADER, KIND_OF, PORT
 from protocol.wire.messages import CALM, Hello
 from routerd.transport.datagrams import MAX_RETRYING, Transport

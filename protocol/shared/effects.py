@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from protocol.node import Port
-from protocol.prefixes.encoding import Prefix
+from protocol.wire.prefixes import Prefix
 
 
 class Datagram(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from protocol.prefixes.encoding import Prefix, covers
+from protocol.wire.prefixes import Prefix, covers
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,16 @@
 from dataclasses import dataclass, field
 from random import Random
 
-from protocol.effects import Counters, Effects, Notice
-from protocol.settings import Settings
+from protocol.shared.effects import Counters, Effects, Notice
+from protocol.shared.settings import CommonSettings
 
 
 @dataclass(slots=True)
 class Context:
-    settings: Settings
+    settings: CommonSettings
     rng: Random
     now: float
+    algorithm: str = ""  # the name of the learner
     effects: Effects = field(default_factory=Effects)
     counters: Counters = field(default_factory=Counters)
     is_starved: bool = False  # we wait for the CPU so often that our timers run late

@@ -3,12 +3,12 @@
 from collections import Counter
 from typing import NamedTuple
 
-from protocol.context import Context
 from protocol.links import clock
+from protocol.links.interface import Meter
 from protocol.links.receipts import NO_ROUTE, Reverse
-from protocol.neighbors.interface import Meter
 from protocol.neighbors.sender import Sender
 from protocol.neighbors.table import NeighborTable
+from protocol.shared.context import Context
 from protocol.wire.messages import Probe
 
 BATCH = 0.05  # seconds for which a message that is not urgent may wait for company

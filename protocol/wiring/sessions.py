@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
-from protocol.context import Context
 from protocol.ids import dotted
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import MAX_NAME, Sender, learner_name
 from protocol.node import Port
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
+from protocol.shared.context import Context
 from protocol.steering.steering import Rider, Steering
-from protocol.timers import BATCH
 from protocol.wire.messages import About, Ack, Page, Route, RouteNote
+from protocol.wiring.timers import BATCH
 
 BULK = 400  # bytes: a datagram this long is acknowledged at once, since more are likely waiting
 
@@ -88,7 +88,7 @@ class Sessions:
 
     def foreign_learners(self) -> list[str]:
         """A line for each neighbour that runs another learner."""
-        ours = self._context.settings.learner.name
+        ours = self._context.algorithm
         return [
             f"neighbour {dotted(port.router)} on {port.interface} runs {neighbor.algorithm}, "
             f"but we run {ours}: this router uses shortest paths until they agree"

@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping
 from ipaddress import IPv4Address, IPv6Address
 from random import Random
 
-from protocol.context import Context
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import Sender
 from protocol.node import Port
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
+from protocol.shared.context import Context
 from protocol.steering.steering import Steering
 from protocol.wire.codec import KIND_OF, Message
 from protocol.wire.messages import LEARNER_CODES

@@ -5,10 +5,10 @@ import traceback
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-from protocol.context import Context
 from protocol.learners.base import Learner
 from protocol.learners.shortest_path import nearest
 from protocol.node import Node, Port
+from protocol.shared.context import Context
 from protocol.wire.codec import MAX_COST
 
 T = TypeVar("T")
@@ -18,10 +18,10 @@ _REPORT = "learner_failure"
 
 
 class Learning:
-    def __init__(self, context: Context, node: Node) -> None:
+    def __init__(self, context: Context, node: Node, learner: Learner) -> None:
         self._context = context
         self._node = node
-        self.learner: Learner = context.settings.learner(node, context.settings.params)
+        self.learner = learner
         self.mixed = False  # a neighbour runs another learner, whose numbers mean nothing to ours
         self.failure = ""  # the learner's first error
 
