@@ -28,8 +28,13 @@ def spare_links(topology: Topology) -> list[int]:
     return spare
 
 
-def hop_counts(topology: Topology) -> dict[str, dict[str, int]]:
-    return dict(networkx.all_pairs_shortest_path_length(to_graph(topology)))
+def hop_counts(topology: Topology) -> dict[str, dict[str, float]]:
+    """The two links across a switch make one hop."""
+
+    def hops(a: str, b: str, _: object) -> float:
+        return 0.5 if a in topology.switches or b in topology.switches else 1
+
+    return dict(networkx.all_pairs_dijkstra_path_length(to_graph(topology), weight=hops))
 
 
 def most_wanted_link(topology: Topology, demands: Demands) -> int:

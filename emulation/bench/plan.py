@@ -12,7 +12,7 @@ from typing import Any
 
 from emulation.bench import networks, results
 from emulation.bench.catalogue import EXPERIMENTS
-from emulation.bench.trial import Job, Settings, Size
+from emulation.bench.trial import Job, Settings
 from emulation.errors import InputError
 from emulation.lab.daemons import merged
 from emulation.lab.peers import PEERS
@@ -20,6 +20,7 @@ from emulation.topology import Demands, Topology, demand_files, options
 from emulation.topology.demands import matrix
 from emulation.topology.optimum import check_size, optimum
 from emulation.topology.percent import Percent
+from emulation.traffic.transfers import Size
 from protocol import learners
 from protocol.units import Duration, Quantity
 from routerd.config.toml_files import suggest
@@ -31,7 +32,8 @@ REFERENCE = (
 _DEFAULT_PEERS = ("frr", "babeld")
 _DEFAULT_EXPERIMENTS = ("idle", "carrier", "load")
 _TOPOLOGY_FLAGS = ("rate", "fastest", "delay", "queue", "demands", "loss")
-_TOPOLOGY_SWITCHES = ("hidden", "hosts")
+_TOPOLOGY_SWITCHES = ("hidden", "hosts", "unshaped", "offloads")
+_NEED_A_BOTTLENECK = ("highest", "download", "uplinks", "hidden", "hidden-uplinks", "rate-change")
 
 
 def _experiments(args: argparse.Namespace) -> list[str]:
@@ -56,6 +58,11 @@ def jobs(args: argparse.Namespace) -> list[Job]:
             raise InputError(f"two different networks are named {name!r}; rename one of the files")
         for experiment in wanted:
             if named or EXPERIMENTS[experiment].network == spec:
+                if experiment in _NEED_A_BOTTLENECK and any(it.unshaped for it in topology.links):
+                    raise InputError(
+                        f"{experiment} measures against the links' rates, and {topology.name} "
+                        "has unshaped links"
+                    )
                 for drop in drops if experiment == "lossy" else [0.0]:
                     labs[name, drop].append(experiment)
     series = {

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 from emulation.bench import networks
 from emulation.bench.catalogue import EXPERIMENTS, USUAL_LOAD
@@ -19,7 +19,8 @@ from emulation.topology.demands import matrix, scale
 from emulation.topology.optimum import optimum
 from emulation.topology.percent import LossRate
 from emulation.traffic import Totals, UdpLoad
-from protocol.units import Duration, Quantity
+from emulation.traffic.transfers import Size
+from protocol.units import Duration
 
 Figures = dict[str, float]
 
@@ -33,13 +34,6 @@ _IGNORE_LOAD = {
 _SHORT_SETTLE = 3.0
 _CONVERGING = 6.0  # BIRD may hold back its last advertisements for 5 s
 _ROUTED_TIMEOUT = 120.0
-
-
-class Size(Quantity):
-    """Bytes."""
-
-    units: ClassVar = {"B": 1.0, "kB": 1e3, "MB": 1e6, "GB": 1e9}
-    expected = "a size with a unit (B, kB, MB, GB), such as '500kB'"
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
 
+from emulation.errors import InputError
 from emulation.topology.model import Topology
 from protocol.circuits.choosers.base import Call
 from protocol.node import Port
@@ -47,6 +48,8 @@ class Network:
     """Routers are numbers, and each direction of a link is a `Port` with a residual bandwidth."""
 
     def __init__(self, topology: Topology, reservable: float = 1.0) -> None:
+        if topology.switches:
+            raise InputError(f"{topology.name}: calls cannot be simulated on a shared LAN")
         self.ids = {name: number for number, name in enumerate(topology.routers)}
         self.reservable = reservable  # of each link
         self.residual: list[dict[Port, float]] = [{} for _ in topology.routers]

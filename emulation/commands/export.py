@@ -54,6 +54,11 @@ def run(args: argparse.Namespace) -> None:
     topology = options.from_arguments(args)
     if not topology.links:
         raise InputError(f"{topology.name} has no links")
+    if topology.switches:
+        raise InputError(
+            f"{topology.name}: an export has only links between two routers, and cannot hold the "
+            f"switch {topology.switches[0]}; use routerlab up"
+        )
     for image in (args.image, args.prometheus_image):
         if not re.fullmatch(r"[A-Za-z0-9][\w./:@-]*", image, re.ASCII):
             raise InputError(f"{image!r} is not the name of an image")

@@ -175,5 +175,6 @@ def _headline(lab: "Lab") -> str:
         return f"{len(items)} {noun}{'' if len(items) == 1 else 's'}"
 
     hosts = f", {count(lab.hosts, 'host')}" if lab.hosts else ""
-    size = f"{count(lab.routers, 'router')}{hosts} and {count(lab.topology.links, 'link')}"
+    lans = f", {count(lab.switches, 'LAN')}" if lab.switches else ""
+    size = f"{count(lab.routers, 'router')}{hosts}{lans} and {count(lab.topology.links, 'link')}"
     return f"Lab {lab.name} is up: {lab.topology.name}, {size}, running {lab.daemon_name}"

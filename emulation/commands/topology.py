@@ -57,13 +57,17 @@ def _show(args: argparse.Namespace) -> None:
         print(json.dumps(facts, indent=2))
         return
     losses = [link.loss for link in topology.links]
-    hidden = sum(link.hidden for link in topology.links)
+    kinds = {
+        kind: sum(getattr(link, kind) for link in topology.links)
+        for kind in ("hidden", "unshaped", "offloads")
+    }
     rows = {
         **{key: facts[key] for key in ("name", "routers", "links", "components")},
         "rates": _span(Rate, [link.rate for link in topology.links]),
         "delays": _span(Duration, [link.delay for link in topology.links]),
         "loss": any(losses) and _span(LossRate, losses),
-        "hidden": hidden > 0 and f"{hidden} of the links",
+        **{kind: count > 0 and f"{count} of the links" for kind, count in kinds.items()},
+        "switches": bool(topology.switches) and _some(topology.switches),
         "hosts": bool(topology.hosts) and _some([host.name for host in topology.hosts]),
         "demands": facts["demands"] or "none, so uniform",
         "optimum": args.optimum and f"{Rate(facts['optimum'])} in total",
@@ -93,6 +97,7 @@ def _facts(topology: Topology) -> dict[str, Any]:
             for name in topology.routers
         ],
         "link_list": [asdict(link) for link in topology.links],
+        "switch_list": topology.switches,
         "host_list": [asdict(host) for host in topology.hosts],
         "demand_list": [
             {"source": a, "target": b, "size": size} for (a, b), size in topology.demands.items()

@@ -48,5 +48,6 @@ def write(topology: Topology, directory: Path, options: plan.Options) -> Path:
 
 def _shape(link: Link) -> dict[str, float]:
     impairments = {"delay": round(link.delay * 1e6), "loss": round(link.loss * 100, 6)}
-    given = {key: value for key, value in impairments.items() if value}
+    kind = {"unshaped": link.unshaped, "offloads": link.offloads}
+    given = {key: value for key, value in (impairments | kind).items() if value}
     return {"rate": round(link.rate), "queue": link.queue, **given}

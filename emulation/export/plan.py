@@ -99,7 +99,9 @@ def plan_routers(topology: Topology, names: Mapping[str, str] | None = None) -> 
 def shape_command(interface: str, link: Link) -> str:
     netem = f" 'delay {round(link.delay * 1e6)}us loss {link.loss * 100:.6g}%'"
     impaired = link.delay or link.loss
-    return f"shape {interface} {round(link.rate)}bit {link.queue}{netem if impaired else ''}"
+    rate = "unshaped" if link.unshaped else f"{round(link.rate)}bit"
+    command = f"shape {interface} {rate} {link.queue}{netem if impaired else ''}"
+    return f"offloads=on {command}" if link.offloads else command
 
 
 def write_key(folder: Path, options: Options) -> None:

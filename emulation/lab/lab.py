@@ -23,7 +23,7 @@ from emulation.lab.plan import LinkState
 from emulation.lab.reach import Pair
 from emulation.lab.remote import LabGone
 from emulation.lab.routers import Routers
-from emulation.topology import Topology, load
+from emulation.topology import Link, Topology, load
 
 STOP_TIMEOUT = 15.0  # after which a daemon that was asked to end is killed
 _KERNEL_STATE = "ip address; ip route; ip -6 route; ip nexthop; ip rule; ip neighbor; tc -s qdisc"
@@ -131,6 +131,10 @@ class Lab(Routers):
         return directory
 
     # Links
+
+    def built_link(self, index: int) -> Link:
+        """As it is without faults. Access links follow the topology's."""
+        return self._links[index]
 
     def link_states(self, access: bool = False) -> list[LinkState]:
         """Of the topology's links, and with `access` then of each host's link too."""
@@ -277,7 +281,7 @@ class Lab(Routers):
         family = socket.AF_INET if version == 4 else socket.AF_INET6
         delays = [max(way.delay for way in state.directions) for state in self.link_states(True)]
         delays.sort(reverse=True)
-        hops = len(self.routers) - 1 + min(len(self.hosts), 2)
+        hops = len(self.topology.nodes) - 1 + min(len(self.hosts), 2)
         patience = 0.2 + sum(delays[:hops])  # enough for the slowest path
         with ExitStack() as stack:
             sockets = {}

@@ -17,6 +17,7 @@ from emulation.lab.daemons import Daemon
 from emulation.lab.manifest import Launch, Manifest
 from emulation.lab.plan import Site, all_links, metrics_path, plan_sites
 from emulation.monitoring import write_config
+from emulation.topology.links import check_links, lan_members
 from emulation.topology.model import Topology
 from protocol.units import Duration, Rate
 
@@ -51,6 +52,7 @@ def launch(
 ) -> tuple[Path, subprocess.Popen[bytes]]:
     """Returns once the network is built. The keeper ends when this process does."""
     _check_size(topology)
+    check_links(topology)
     if problem := obstacle():
         raise LabError(problem)
     directory, lock = manifest.claim(name)
@@ -98,10 +100,10 @@ def check_link(
 
 
 def _check_size(topology: Topology) -> None:
-    if len(topology.routers) + len(topology.hosts) > MAX_ROUTERS or len(topology.links) > MAX_LINKS:
+    if len(topology.nodes) + len(topology.hosts) > MAX_ROUTERS or len(topology.links) > MAX_LINKS:
         raise InputError(
-            f"{topology.name} is too large for a lab, which holds {MAX_ROUTERS} routers and "
-            f"hosts, and {MAX_LINKS} links; use routerlab sim"
+            f"{topology.name} is too large for a lab, which holds {MAX_ROUTERS} routers, "
+            f"switches and hosts, and {MAX_LINKS} links; use routerlab sim"
         )
     for link in topology.links:
         check_link(link.rate, link.delay, link.loss)
@@ -125,7 +127,7 @@ def _describe(
         launches={name: _prepare(site, daemon) for name, site in sites.items()},
         metrics_port=port,
         user_namespace=os.geteuid() != 0,
-        pin_neighbors=len(all_links(topology)) * _NEIGHBORS_PER_LINK > _neighbor_table_size(),
+        pin_neighbors=_neighbor_entries(topology) > _neighbor_table_size(),
     ).write(directory)
     targets = [
         {
@@ -148,6 +150,11 @@ def _prepare(site: Site, daemon: Daemon) -> Launch:
     site.log.touch()
     sysctls = {key: str(value) for key, value in daemon.sysctls(site).items()}
     return Launch(sysctls, daemon.setup(site), daemon.commands(site))
+
+
+def _neighbor_entries(topology: Topology) -> int:
+    on_lans = sum(len(members) ** 2 for members in lan_members(topology).values())
+    return len(all_links(topology)) * _NEIGHBORS_PER_LINK + on_lans
 
 
 def _neighbor_table_size() -> int:

@@ -87,19 +87,21 @@ class Peer(Daemon):
 
 
 class Ospf(Peer):
-    """One area of point-to-point links, with BFD and equal-cost multipath."""
+    """One area of point-to-point links and broadcast LANs, with BFD and equal-cost multipath."""
 
     def setup(self, site: Site) -> list[list[str]]:
-        lines = [
-            f"address add {_LINK_NETWORKS + 4 * link + 1 + (site.name > peer)}/30 dev {name}"
+        addresses = {
+            name: site.switched.get(name)
+            or f"{_LINK_NETWORKS + 4 * link + 1 + (site.name > peer)}/30"
             for name, peer, link in site.interfaces
-        ]
+        }
+        lines = [f"address add {address} dev {name}" for name, address in addresses.items()]
         return [*super().setup(site), ["ip", "-batch", _write(site, "addresses", lines)]]
 
     def _has_bfd(self, site: Site, interface: Interface) -> bool:
         """Not on a hidden link, where no filter can save it from a full queue. There it would take
         every busy link out of service, so a careful operator leaves failures to OSPF's hellos."""
-        return interface.name in site.shaped or not self._priority
+        return interface.name not in site.hidden or not self._priority
 
     def _ospf_cost(self, site: Site, interface: Interface) -> int:
         return self._cost(interface, 100, 65535)
@@ -134,9 +136,10 @@ class Frr(Ospf):
         ]
         ospf = []
         for interface in site.interfaces:
+            kind = "broadcast" if interface.name in site.switched else "point-to-point"
             ospf += [
                 f"interface {interface.name}",
-                " ip ospf network point-to-point",
+                f" ip ospf network {kind}",
                 " ip ospf hello-interval 1",
                 " ip ospf dead-interval 10",
                 f" ip ospf cost {self._ospf_cost(site, interface)}",
@@ -147,6 +150,7 @@ class Frr(Ospf):
             ospf += [f"interface {lan.interface}", " ip ospf passive"]
         subnets = [network for network in site.networks(4) if not network.endswith("/32")]
         networks = [f"{site.ipv4}/32", f"{_LINK_NETWORKS}/16", *subnets]
+        networks += [str(address.network) for address in site.switched.values()]
         ospf += [
             "router ospf",
             f" ospf router-id {site.ipv4}",
@@ -196,7 +200,8 @@ class Bird(Ospf):
             "  area 0 {",
             *(f"    stubnet {network};" for network in (f"{site.ipv4}/32", *site.networks(4))),
             *(
-                f'    interface "{interface.name}" {{ type ptp; hello 1; dead 10; '
+                f'    interface "{interface.name}" {{ hello 1; dead 10; '
+                f"type {'broadcast; wait 2' if interface.name in site.switched else 'ptp'}; "
                 f"bfd {'yes' if self._has_bfd(site, interface) else 'no'}; "
                 f"cost {self._ospf_cost(site, interface)}; }};"
                 for interface in site.interfaces

@@ -1,9 +1,9 @@
 """The names and addresses that a topology gets in a lab."""
 
 import random
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Interface, IPv6Address
 from pathlib import Path
 from typing import NamedTuple, Self
 from urllib.parse import quote
@@ -14,12 +14,13 @@ from msgspec.structs import asdict, replace
 from emulation.lab.lans import FIRST_ROUTER, Lan, first_router_address, plan_lans
 from emulation.topology.model import Link, Topology
 
-UNSHAPED = 1e12  # the rate of an access link that has no shaper
+UNSHAPED = 1e12  # the rate of a link that has no shaper
+_SWITCHED_NETWORKS = IPv4Address("10.132.0.0")  # a /23 for each switch
 
 
 class Interface(NamedTuple):
     name: str
-    peer: str
+    peer: str  # a router or a switch
     link: int  # index into the topology's links
 
 
@@ -28,7 +29,7 @@ class End(NamedTuple):
 
     link: int
     side: int  # 0 at the link's `a`, 1 at its `b`
-    router: str  # or a host
+    router: str  # or a host, or a switch
     interface: str
 
     @property
@@ -46,7 +47,7 @@ class End(NamedTuple):
 
     @property
     def modem(self) -> str:
-        """Where a hidden link shapes what this end sends. It comes out at the opposite modem."""
+        """Where what this end sends is shaped or segmented. It comes out at the opposite modem."""
         return f"m{self.number}"
 
     @property
@@ -77,7 +78,8 @@ class LinkState(Direction, frozen=True, kw_only=True):
 
     @classmethod
     def as_built(cls, link: Link) -> Self:
-        return cls(rate=float(link.rate), delay=float(link.delay), loss=float(link.loss))
+        rate = UNSHAPED if link.unshaped else float(link.rate)
+        return cls(rate=rate, delay=float(link.delay), loss=float(link.loss))
 
     @property
     def directions(self) -> tuple[Direction, Direction]:
@@ -109,9 +111,12 @@ class Site:
     directory: Path  # its own, for configs and sockets; the same path inside and outside the lab
     interfaces: tuple[Interface, ...]
     hash_seed: int  # for the kernel's multipath hash
-    shaped: tuple[str, ...] = ()  # the interfaces that have the lab's HTB: all but hidden links
+    shaped: tuple[str, ...] = ()  # the interfaces that have the lab's HTB
     lans: tuple[Lan, ...] = ()  # of the hosts behind it, which `interfaces` leaves out
     first_address: IPv4Address = FIRST_ROUTER  # that of the router with index 0
+    hidden: tuple[str, ...] = ()  # the interfaces whose queue is out of the router's reach
+    # The interfaces on a shared LAN, each with an address that a daemon may give it.
+    switched: Mapping[str, IPv4Interface] = field(default_factory=dict)
 
     def networks(self, version: int) -> list[str]:
         """Those of its hosts, which the daemon should announce."""
@@ -145,7 +150,7 @@ class Site:
 
 def plan_ends(topology: Topology) -> list[End]:
     """Both ends of every link, in the order of `End.number`."""
-    used = dict.fromkeys(topology.routers, 0)
+    used = dict.fromkeys(topology.nodes, 0)
     ends = []
     for index, link in enumerate(topology.links):
         for side, router in enumerate((link.a, link.b)):
@@ -157,7 +162,16 @@ def plan_ends(topology: Topology) -> list[End]:
 def all_links(topology: Topology) -> list[Link]:
     """The links between routers, and then each host's access link."""
     access = [
-        Link(it.name, it.router, it.rate or UNSHAPED, it.delay, it.queue, loss=it.loss)
+        Link(
+            it.name,
+            it.router,
+            it.rate or UNSHAPED,
+            it.delay,
+            it.queue,
+            loss=it.loss,
+            unshaped=not it.rate,
+            offloads=it.offloads,
+        )
         for it in topology.hosts
     ]
     return [*topology.links, *access]
@@ -171,9 +185,17 @@ def all_ends(topology: Topology) -> list[End]:
     return ends
 
 
+def far_ends(ends: Sequence[End], end: End, switches: Collection[str]) -> list[End]:
+    """The other interfaces of routers and hosts that are on the same Ethernet."""
+    far = ends[end.opposite]
+    if far.router not in switches:
+        return [far]
+    return [ends[port.opposite] for port in ends if port.router == far.router and port != far]
+
+
 def plan_sites(topology: Topology, directory: Path, seed: int) -> dict[str, Site]:
     ends = plan_ends(topology)
-    interfaces: dict[str, list[Interface]] = {name: [] for name in topology.routers}
+    interfaces: dict[str, list[Interface]] = {name: [] for name in topology.nodes}
     for end in ends:
         interfaces[end.router].append(Interface(end.interface, ends[end.opposite].router, end.link))
     lans: dict[str, list[Lan]] = {name: [] for name in topology.routers}
@@ -181,6 +203,9 @@ def plan_sites(topology: Topology, directory: Path, seed: int) -> dict[str, Site
         lans[lan.router].append(lan)
     first_address = first_router_address(topology)
     seeds = random.Random(seed).sample(range(1, 1 << 31), len(topology.routers))
+    hidden = {index for index, link in enumerate(topology.links) if link.hidden}
+    no_qdisc = hidden | {index for index, link in enumerate(topology.links) if link.unshaped}
+    networks = {name: _SWITCHED_NETWORKS + 512 * n for n, name in enumerate(topology.switches)}
     # Directories go by number: a Unix socket's path has no room for long names.
     return {
         name: Site(
@@ -189,9 +214,15 @@ def plan_sites(topology: Topology, directory: Path, seed: int) -> dict[str, Site
             directory / f"r{index}",
             tuple(interfaces[name]),
             seeds[index],
-            shaped=tuple(it.name for it in interfaces[name] if not topology.links[it.link].hidden),
+            shaped=tuple(it.name for it in interfaces[name] if it.link not in no_qdisc),
             lans=tuple(lans[name]),
             first_address=first_address,
+            hidden=tuple(it.name for it in interfaces[name] if it.link in hidden),
+            switched={
+                it.name: IPv4Interface((networks[it.peer] + index + 1, 23))
+                for it in interfaces[name]
+                if it.peer in networks
+            },
         )
         for index, name in enumerate(topology.routers)
     }

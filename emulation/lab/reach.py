@@ -20,6 +20,7 @@ _SENDER = struct.Struct("!I")
 
 def connected_pairs(topology: Topology, states: Sequence[LinkState], alive: set[str]) -> list[Pair]:
     """The pairs that routing could join: over working links, through live routers."""
+    alive = alive.union(topology.switches)
     islands = {name: {name} for name in alive}
     for link, state in zip(topology.links, states, strict=True):
         if state.carries and link.a in alive and link.b in alive:

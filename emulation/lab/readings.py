@@ -20,16 +20,17 @@ _HEADER = struct.Struct("IHHII")
 _TCMSG = struct.Struct("4xiIII")
 _RTMSG = struct.Struct("BB2xB2xBI")
 _NEXTHOP = struct.Struct("HBBi")
-_NHMSG_SIZE = 8
+_NHMSG_SIZE, _IFINFOMSG_SIZE = 8, 16
 
 _ERROR, _DONE = 2, 3
 _REQUEST, _DUMP = 0x1, 0x300
 _GETLINK, _GETROUTE, _GETQDISC, _GETTCLASS, _GETNEXTHOP, _GETBUCKET = 18, 26, 38, 42, 106, 118
-_IFLA_IFNAME = 3
+_IFLA_IFNAME, _IFLA_STATS64 = 3, 23
 _TCA_KIND, _TCA_OPTIONS, _TCA_STATS = 1, 2, 3
 _TCA_HTB_PARMS, _TCA_HTB_RATE64 = 1, 6
-_RTA_DST, _RTA_OIF, _RTA_PRIORITY, _RTA_MULTIPATH, _RTA_NH_ID = 1, 4, 6, 9, 30
-_NHA_GROUP, _NHA_OIF, _NHA_RES_GROUP, _NHA_RES_BUCKET = 2, 5, 12, 13
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_MULTIPATH = 1, 4, 5, 6, 9
+_RTA_VIA, _RTA_NH_ID = 18, 30
+_NHA_GROUP, _NHA_OIF, _NHA_GATEWAY, _NHA_RES_GROUP, _NHA_RES_BUCKET = 2, 5, 6, 12, 13
 _BUCKET_NH_ID = 3
 _FIB_MATCH, _UNICAST, _DEAD, _NO_CARRIER = 0x2000, 1, 0x1, 0x10
 _MAIN_TABLE = 254
@@ -46,12 +47,15 @@ _IPV6_ROUTES = encode(rtmsg, family=socket.AF_INET6)
 
 
 class Counters(NamedTuple):
-    """One direction of a link, at its sender's queue."""
+    """One direction of a link, at its sender's queue, or without one at its interface."""
 
     bytes: int = 0  # of whole Ethernet frames that left the queue
     packets: int = 0
     drops: int = 0
     backlog: int = 0  # packets waiting now
+
+
+_Hop = tuple[int, bytes]  # an interface's index, and the gateway's address if there is one
 
 
 class Readings:
@@ -67,11 +71,20 @@ class Readings:
         self._socket.close()
 
     def counters(self) -> dict[str, Counters]:
+        """Of the interfaces that have a queue."""
         found = {}
         for index, parent, attributes in self._qdiscs():
-            if parent == _ROOT and _TCA_STATS in attributes:
+            if parent == _ROOT and attributes[_TCA_KIND] != b"noqueue\0":
                 stats = struct.unpack_from("QII12xI", attributes[_TCA_STATS])
                 found[self._name(index)] = Counters(*stats)
+        return found
+
+    def interface_counters(self) -> dict[str, Counters]:
+        found = {}
+        for reply in self._ask(_GETLINK, encode(ifinfmsg), _DUMP):
+            stats = _attributes(reply, _IFINFOMSG_SIZE)[_IFLA_STATS64]
+            packets, size, drops = struct.unpack_from("8xQ8xQ24xQ", stats)
+            found[self._name(_number(reply[4:8]))] = Counters(size, packets, drops)
         return found
 
     def shaping(self) -> dict[str, tuple[int, int | None]]:
@@ -91,19 +104,22 @@ class Readings:
                     found[self._name(index)] = (_number(rate), limits.get(index))
         return found
 
-    def shares(self, address: str) -> dict[str, float]:
-        """The part of the flows to an address that leaves by each interface."""
+    def shares(self, address: str) -> dict[tuple[str, bytes], float]:
+        """The part of the flows to an address that goes to each interface and gateway."""
         try:
             weights = self._route_weights(ip_address(address).packed)
         except OSError as error:
             if error.errno not in _NO_ROUTE:
                 raise
             return {}
-        return {self._name(index): weight / weights.total() for index, weight in weights.items()}
+        return {
+            (self._name(index), gateway): weight / weights.total()
+            for (index, gateway), weight in weights.items()
+        }
 
-    def _route_weights(self, address: bytes) -> Counter[int]:
+    def _route_weights(self, address: bytes) -> Counter[_Hop]:
         reply = self._ipv4_route(address) if len(address) == 4 else self._ipv6_route(address)
-        weights: Counter[int] = Counter()
+        weights: Counter[_Hop] = Counter()
         if reply is None or _RTMSG.unpack_from(reply)[3] != _UNICAST:
             return weights
         attributes = _attributes(reply, _RTMSG.size)
@@ -111,12 +127,14 @@ class Readings:
             return self._nexthop_weights(_number(attributes[_RTA_NH_ID]))
         if _RTA_MULTIPATH not in attributes:
             is_cut = _RTMSG.unpack_from(reply)[4] & _NO_CARRIER
-            return weights if is_cut else Counter([_number(attributes[_RTA_OIF])])
+            hop = _number(attributes[_RTA_OIF]), _gateway(attributes)
+            return weights if is_cut else Counter([hop])
         hops = attributes[_RTA_MULTIPATH]
         while hops:
             length, flags, extra_weight, index = _NEXTHOP.unpack_from(hops)
             if not flags & _DEAD:
-                weights[index] += extra_weight + 1
+                gateway = _gateway(_attributes(hops[:length], _NEXTHOP.size))
+                weights[index, gateway] += extra_weight + 1
             hops = hops[length:]
         return weights
 
@@ -134,7 +152,7 @@ class Readings:
                 matches.append((-length, _number(attributes[_RTA_PRIORITY]), reply))
         return min(matches)[2] if matches else None
 
-    def _nexthop_weights(self, nexthop: int) -> Counter[int]:
+    def _nexthop_weights(self, nexthop: int) -> Counter[_Hop]:
         request = _BY_ID.fill(nexthop)
         attributes = _attributes(self._ask(_GETNEXTHOP, request)[0], _NHMSG_SIZE)
         members: Counter[int] = Counter()
@@ -147,11 +165,11 @@ class Readings:
             for member, low, high in struct.iter_unpack("IBB2x", attributes[_NHA_GROUP]):
                 members[member] = (high << 8 | low) + 1
         elif _NHA_OIF in attributes:
-            return Counter([_number(attributes[_NHA_OIF])])
-        weights: Counter[int] = Counter()
+            return Counter([(_number(attributes[_NHA_OIF]), attributes.get(_NHA_GATEWAY, b""))])
+        weights: Counter[_Hop] = Counter()
         for member, weight in members.items():
-            for index in self._nexthop_weights(member):
-                weights[index] += weight
+            for hop in self._nexthop_weights(member):
+                weights[hop] += weight
         return weights
 
     def _qdiscs(self) -> list[tuple[int, int, dict[int, bytes]]]:
@@ -164,7 +182,7 @@ class Readings:
     def _name(self, index: int) -> str:
         if index not in self._names:
             for reply in self._ask(_GETLINK, encode(ifinfmsg), _DUMP):
-                name = _attributes(reply, 16)[_IFLA_IFNAME].rstrip(b"\0")
+                name = _attributes(reply, _IFINFOMSG_SIZE)[_IFLA_IFNAME].rstrip(b"\0")
                 self._names[_number(reply[4:8])] = os.fsdecode(name)
         return self._names.get(index, "")
 
@@ -202,6 +220,11 @@ def _attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
         found[kind & 0x3FFF] = data[offset + 4 : offset + length]
         offset += (length + 3) & ~3
     return found
+
+
+def _gateway(attributes: dict[int, bytes]) -> bytes:
+    """One of the other IP version follows the number of its family."""
+    return attributes.get(_RTA_GATEWAY) or attributes.get(_RTA_VIA, b"")[2:]
 
 
 def _number(value: bytes) -> int:

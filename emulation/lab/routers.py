@@ -1,9 +1,11 @@
 """The part of a `Lab` that looks into routers and hosts, and runs things in them."""
 
+import functools
 import os
 import socket as sockets
 import subprocess
 import threading
+from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +13,7 @@ from emulation.errors import InputError, LabError
 from emulation.lab import remote, system
 from emulation.lab.lans import plan_lans
 from emulation.lab.manifest import TARGETS, Manifest
-from emulation.lab.plan import Interface, Site, all_ends, all_links, metrics_path, plan_sites
+from emulation.lab.plan import End, Interface, Site, all_ends, all_links, metrics_path, plan_sites
 from emulation.lab.process import Argv, RouterProcess, entering
 from emulation.lab.readings import Counters, Readings
 from routerd.config.toml_files import suggest
@@ -31,14 +33,21 @@ class Routers:
         self.daemon_name = self._manifest.daemon
         self.topology = self._manifest.topology()
         self.routers = self.topology.routers
+        self.switches = self.topology.switches
         self.sites = plan_sites(self.topology, directory, self._manifest.seed)
         self.lans = plan_lans(self.topology)
         self.hosts = tuple(self.lans)
         self._links = all_links(self.topology)
         self.ends = all_ends(self.topology)
-        self._peers: dict[str, dict[str, str]] = {name: {} for name in (*self.routers, *self.hosts)}
+        self._peers: dict[str, dict[str, str]] = {
+            name: {} for name in (*self.routers, *self.hosts, *self.switches)
+        }
+        self._gateways: dict[bytes, str] = {}  # whose each address on a shared LAN is
         for end in self.ends:
             self._peers[end.router][end.interface] = self.ends[end.opposite].router
+            if (site := self.sites.get(end.router)) and end.interface in site.switched:
+                own = end.link_local, site.ipv4, site.switched[end.interface].ip
+                self._gateways |= {ip_address(address).packed: site.name for address in own}
         self._router_pids: dict[str, int] = {}
         self._readings: dict[str, Readings] = {}
         self._readings_lock = threading.Lock()
@@ -138,23 +147,25 @@ class Routers:
         """How the kernel of a router or host splits flows to a destination among its neighbours."""
         peers = self._peers[self._node(name)]
         hops: dict[str, float] = {}
-        for interface, share in self._read(name).shares(self.address(destination, version)).items():
-            if interface in peers:
-                hops[peers[interface]] = hops.get(peers[interface], 0.0) + share
+        shares = self._read(name).shares(self.address(destination, version))
+        for (interface, gateway), share in shares.items():
+            if peer := peers.get(interface):
+                peer = self._gateways.get(gateway, peer) if peer in self.switches else peer
+                hops[peer] = hops.get(peer, 0.0) + share
         return hops
 
     def link_counters(self, access: bool = False) -> list[tuple[Counters, Counters]]:
         """From `a` to `b` and back, for each link; with `access`, then for each host's too."""
-        nodes = (*self.routers, *self.hosts) if access else self.routers
-        queues = {name: self._read(name).counters() for name in nodes}
         links = self._links if access else self.topology.links
-        modems = self._read(_WIRE).counters() if any(link.hidden for link in links) else {}
-        ends = [
-            modems[end.modem]
-            if links[end.link].hidden
-            else queues[end.router].get(end.interface, Counters())
-            for end in self.ends[: 2 * len(links)]
-        ]
+        queues = functools.cache(lambda node: self._read(node).counters())
+        interfaces = functools.cache(lambda node: self._read(node).interface_counters())
+
+        def sent(end: End) -> Counters:
+            hidden = links[end.link].hidden
+            node, device = (_WIRE, end.modem) if hidden else (end.router, end.interface)
+            return queues(node).get(device) or interfaces(node).get(device, Counters())
+
+        ends = [sent(end) for end in self.ends[: 2 * len(links)]]
         return list(zip(ends[::2], ends[1::2], strict=True))
 
     def ttl_expiries(self) -> int:
@@ -175,12 +186,14 @@ class Routers:
     def _site(self, name: str) -> Site:
         if lan := self.lans.get(self._node(name)):
             raise InputError(f"{name} is a host, and runs no daemon; its router is {lan.router}")
+        if name in self.switches:
+            raise InputError(f"{name} is a switch, and has neither an address nor a daemon")
         return self.sites[name]
 
     def _node(self, name: str) -> str:
-        """Check the name of a router or a host."""
-        if name not in self.sites and name not in self.lans:
-            names = [*self.routers, *self.hosts]
+        """Check the name of a router, a host or a switch."""
+        if name not in self._peers:
+            names = list(self._peers)
             same_letters = [known for known in names if known.lower() == str(name).lower()]
             kind = "router or host" if self.hosts else "router"
             raise InputError(f"no {kind} named {name!r}{suggest(str(name), same_letters or names)}")

@@ -53,11 +53,13 @@ def describe(lab: Lab) -> dict[str, Any]:
         "routers": routers,
         "links": links,
         "hosts": hosts,
+        "switches": list(lab.switches),
     }
 
 
 def describe_link(lab: Lab, index: int, state: LinkState) -> dict[str, Any]:
     a, b = lab.ends[2 * index : 2 * index + 2]
+    built = lab.built_link(index)
     return {
         "link": index,
         "a": a.router,
@@ -69,7 +71,8 @@ def describe_link(lab: Lab, index: int, state: LinkState) -> dict[str, Any]:
         "delay": state.delay,
         "loss": state.loss,
         "drop_over": state.drop_over,
-        "hidden": index < len(lab.topology.links) and lab.topology.links[index].hidden,
+        "hidden": built.hidden,
+        "offloads": built.offloads,
         "directions": [asdict(way) for way in state.directions],
     }
 
@@ -82,6 +85,8 @@ def link_summary(link: dict[str, Any]) -> str:
         words.append(f"blackholed from {link['a'] if link['blackholed'][0] else link['b']}")
     if link["hidden"]:
         words.append("hidden")
+    if link["offloads"]:
+        words.append("offloads")
     there, back = map(_direction_summary, link["directions"])
     words.append(there if there == back else f"from {link['a']}: {there}; from {link['b']}: {back}")
     return ", ".join(words)

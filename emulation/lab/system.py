@@ -65,9 +65,9 @@ def write_sysctls(settings: Mapping[str, object]) -> None:
             raise LabError(f"cannot set {key} to {value}: {error.strerror}") from None
 
 
-def disable_checksum_offload(interface: str) -> None:
-    """Which also ends segmentation offload, so that frames are as they would be on a wire."""
-    command = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
+def set_offloads(interface: str, on: bool) -> None:
+    """Segmentation offload follows checksum offload. Without them, frames are as on a wire."""
+    command = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, on))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(command))
         fcntl.ioctl(sock, _SIOCETHTOOL, request)

@@ -29,7 +29,9 @@ class LabNode(Node):  # type: ignore[misc]
     def __init__(self, lab: Lab, name: str) -> None:
         self._lab = lab
         super().__init__(name, inNamespace=False)
-        self._loopback = LabInterface(self, "lo", lab.address(name))
+        self._loopback = LabInterface(
+            self, "lo", None if name in lab.switches else lab.address(name)
+        )
 
     def _popen(self, cmd: list[str], **params: Any) -> Any:
         # In its own session, or Ctrl-C at the prompt would end the shell as well as its command.
@@ -51,7 +53,8 @@ class LabNode(Node):  # type: ignore[misc]
         raise InputError(f"routers have no flow table; try: {self.name} routerd show routes")
 
     def __repr__(self) -> str:
-        kind = "Host" if self.name in self._lab.hosts else "Router"
+        kinds = dict.fromkeys(self._lab.hosts, "Host") | dict.fromkeys(self._lab.switches, "Switch")
+        kind = kinds.get(self.name, "Router")
         return f"<{kind} {self.name}: {self.IP()} pid={self._lab.router_pid(self.name)}>"
 
 
@@ -93,9 +96,9 @@ class LabNetwork(Mininet):  # type: ignore[misc]
         Mininet.inited = True  # or it would demand root, and raise limits of the host's kernel
         super().__init__(controller=None, build=False)
         self.lab = lab
-        self.nameToNode = {name: LabNode(lab, name) for name in (*lab.hosts, *lab.routers)}
-        self.switches = [self[name] for name in lab.routers]
-        self.hosts = [self[name] for name in lab.hosts] or self.switches
+        self.nameToNode = {name: LabNode(lab, name) for name in (*lab.hosts, *lab.topology.nodes)}
+        self.switches = [self[name] for name in lab.topology.nodes]
+        self.hosts = [self[name] for name in lab.hosts or lab.routers]
         self.links = [LabLink(lab, index, self.nameToNode) for index in range(len(lab.ends) // 2)]
 
     def __iter__(self) -> Any:

@@ -61,7 +61,9 @@ class _Painter:
             yield Chart("Outages", self._outages())
         for name in self.scenario.streams:
             yield Chart(f"Traffic: {name}", self._stream(name))
-        if self.scenario.streams:
+        for name in self.scenario.transfers:
+            yield Chart(f"Traffic: {name}", self._transfers(name))
+        if self.scenario.traffic and not all(it.unshaped for it in self.scenario.topology.links):
             yield Chart("Busiest link", self._busiest())
             yield Chart("Mean load of each link, in its busier direction", self._maps())
 
@@ -94,6 +96,16 @@ class _Painter:
             highest = max(axes.get_ylim()[1], 1 if axes is not rate else 0)
             axes.set(ylabel=label, ylim=(-0.03 * highest, 1.05 * highest))
         self._legend(figure, lines, "offered")
+        return _svg(figure)
+
+    def _transfers(self, name: str) -> bytes:
+        figure, (axes,) = self._panels(1, 1.7)
+        lines = []
+        for run, colour in self.runs:
+            series = run.traffic[name]
+            lines += axes.plot(series.time, _scaled(series.throughput, 1e-6), color=colour)
+        axes.set(ylabel="TCP goodput, Mbit/s", ylim=(0, None))
+        self._legend(figure, lines)
         return _svg(figure)
 
     def _busiest(self) -> bytes:

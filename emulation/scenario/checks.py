@@ -9,6 +9,7 @@ from emulation.scenario.model import Scenario
 from emulation.scenario.streams import Stream, router_of
 from emulation.topology import Topology
 from emulation.topology.graph import neighbors
+from emulation.traffic.transfers import ENDLESS
 from protocol.circuits.model import check_bandwidth
 from protocol.units import Duration, Rate
 from routerd.config.toml_files import suggest
@@ -79,7 +80,8 @@ class Timeline:
 
     def _link(self, event: schema.LinkEvent) -> None:
         topology, (a, b) = self.scenario.topology, event.link
-        checked_pair(topology, a, b)
+        if a not in topology.switches and b not in topology.switches:
+            checked_pair(topology, a, b)
         links = [{link.a, link.b} for link in topology.links]
         links += [{host.name, host.router} for host in topology.hosts]
         indexes = [n for n, link in enumerate(links) if link == {a, b}]
@@ -141,7 +143,12 @@ class Timeline:
 
 
 def _stream(scenario: Scenario, name: str) -> Stream:
-    check_name(name, scenario.streams, "traffic")
+    check_name(name, scenario.traffic, "traffic")
+    if name in scenario.transfers:
+        raise InputError(
+            f"traffic {name!r} is TCP, which takes no events, and only the expectations "
+            "throughput and finished"
+        )
     return scenario.streams[name]
 
 
@@ -170,6 +177,14 @@ def check_expectation(scenario: Scenario, expected: schema.Expectation, known: l
         checked_pair(scenario.topology, expected.source, expected.target)
     if isinstance(expected, schema.Loss | schema.Delay | schema.CircuitIs):
         _stream(scenario, expected.traffic)
+    if isinstance(expected, schema.Throughput | schema.Finished):
+        check_name(expected.traffic, scenario.traffic, "traffic")
+    if isinstance(expected, schema.Finished):
+        transfers = scenario.transfers.get(expected.traffic)
+        if not transfers or transfers[0].size == ENDLESS:
+            raise InputError(
+                f"traffic {expected.traffic!r} never finishes: it needs TCP and a size"
+            )
     if isinstance(expected, schema.Loss):
         _check_share("at_most", expected.at_most)
     if isinstance(expected, schema.CircuitIs) and not any(

@@ -10,6 +10,7 @@ from emulation.lab import Lab
 from emulation.scenario.model import Scenario
 from emulation.scenario.results import LinkLoads, ProbeOutages, StreamSeries
 from emulation.scenario.streams import Pair
+from emulation.scenario.transfers import TransferWatch
 from emulation.topology.demands import scale
 from emulation.traffic import Probe, UdpLoad
 from emulation.traffic.probe import PATIENCE
@@ -27,6 +28,8 @@ class Instruments:
         self.scenario = scenario
         self.step = SLOT * max(2, -(-scenario.duration // (SLOT * MAX_POINTS)))
         self.zero = 0.0
+        self._lab, self._stack = lab, stack
+        self._transfers: TransferWatch | None = None
         lifetime, seed = scenario.duration + _SPARE_TIME, scenario.seed
         self._loads = {
             name: stack.enter_context(
@@ -62,7 +65,16 @@ class Instruments:
         self._links = _LinkWatch(lab, max(0.5, self.step))
         stack.callback(self._links.stop)
 
+    @property
+    def transfers(self) -> TransferWatch:
+        assert self._transfers is not None
+        return self._transfers
+
     def start(self) -> None:
+        if self.scenario.transfers:
+            lifetime = self.scenario.duration + _SPARE_TIME
+            self._transfers = TransferWatch(self.scenario, self._lab, lifetime)
+            self._stack.callback(self._transfers.close)
         for name, rate in self.scenario.initial_rates.items():
             self.send(name, rate)
         self.zero = time.monotonic()
@@ -86,6 +98,8 @@ class Instruments:
     def finish(self) -> LinkLoads:
         """Stop the load, and wait until the fate of every packet is known."""
         self._links.stop()
+        if self._transfers:
+            self._transfers.stop()
         for name in self._loads:
             self.send(name, 0)
         for load in self._loads.values():
@@ -99,7 +113,14 @@ class Instruments:
         offset = _whole_slots(self.zero - load.started)
         return load.between(offset + start, offset + end)
 
+    def throughput(self, name: str, start: float, end: float) -> float:
+        if name in self.scenario.transfers:
+            return self.transfers.goodput(name, start, end)
+        return self.totals(name, start, end).throughput
+
     def series(self, name: str) -> StreamSeries:
+        if name in self.scenario.transfers:
+            return self.transfers.series(name, self.step)
         load = self._loads[name]
         offset = _whole_slots(self.zero - load.started)
         steps = load.series(offset, offset + self.scenario.duration, self.step)

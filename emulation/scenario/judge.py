@@ -9,6 +9,7 @@ from emulation.scenario.instruments import PROBE_INTERVAL, Instruments
 from emulation.scenario.results import ProbeOutages
 from emulation.traffic import Totals
 from emulation.traffic.probe import describe_outage
+from protocol.units import Rate
 
 
 class Finding(NamedTuple):
@@ -40,13 +41,26 @@ def afterwards(lab: Lab, instruments: Instruments, expected: schema.Expectation)
     if isinstance(expected, schema.NoLoops):
         expired = lab.ttl_expiries()
         return Finding(f"{expired} expired", expired == 0, expired)
-    assert isinstance(expected, schema.Outage | schema.Loss | schema.Delay)
+    if isinstance(expected, schema.Finished):
+        endings = instruments.transfers.endings(expected.traffic)
+        return finished(endings, instruments.scenario.instant(expected))
+    assert isinstance(expected, schema.Outage | schema.Loss | schema.Delay | schema.Throughput)
     start, end = instruments.scenario.window(expected)
+    if isinstance(expected, schema.Throughput):
+        rate = instruments.throughput(expected.traffic, start, end)
+        return Finding(str(Rate(float(f"{rate:.3g}"))), rate >= expected.at_least, rate)
     if isinstance(expected, schema.Outage):
         outages = instruments.outages((expected.source, expected.target))
         return outage(outages, start, end, expected.at_most)
     totals = instruments.totals(expected.traffic, start, end)
     return (loss if isinstance(expected, schema.Loss) else delay)(totals, expected.at_most)
+
+
+def finished(endings: list[float | None], by: float) -> Finding:
+    if unfinished := endings.count(None):
+        return Finding(f"{unfinished} of {len(endings)} never finished", False)
+    last = max(ending or 0.0 for ending in endings)
+    return Finding(f"the last at {last:.2f} s", last <= by, last)
 
 
 def outage(probe: ProbeOutages, start: float, end: float, at_most: float) -> Finding:

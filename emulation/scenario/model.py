@@ -1,12 +1,13 @@
 """A scenario that has been checked and can be played, and its parts in words."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from emulation.lab import Daemon
 from emulation.scenario import schema
 from emulation.scenario.streams import Pair, Stream
 from emulation.topology import Topology
+from emulation.traffic.transfers import ENDLESS, Size, Transfer
 from protocol.units import Duration, Rate
 
 FIRST_PORT = 9001  # each stream has its own, so that a circuit can match it
@@ -21,11 +22,16 @@ class Scenario:
     seed: int
     pcap: bool
     daemons: Mapping[str, Daemon]
-    streams: Mapping[str, Stream]
+    streams: Mapping[str, Stream]  # the UDP traffic
     initial_rates: Mapping[str, float]
     events: Sequence[schema.Event]  # in order of time
     expectations: Sequence[schema.Expectation]
     reads_files: bool = False  # for its topology or its demands
+    transfers: Mapping[str, Sequence[Transfer]] = field(default_factory=dict)  # the TCP traffic
+
+    @property
+    def traffic(self) -> list[str]:
+        return [*self.streams, *self.transfers]
 
     def instant(self, expected: schema.Instant) -> float:
         return self.duration if expected.at is None else float(expected.at)
@@ -44,7 +50,7 @@ def outline(scenario: Scenario) -> Iterator[str]:
     """What playing it would do."""
     daemons = ", ".join(scenario.daemons)
     yield f"{scenario.title}: {daemons} on {scenario.topology.name}, for {scenario.duration:g} s"
-    for name in scenario.streams:
+    for name in scenario.traffic:
         yield f"  {describe_traffic(scenario, name)}"
     for event in scenario.events:
         yield f"  at {_time(event.at)}, {describe_event(event)}"
@@ -54,12 +60,23 @@ def outline(scenario: Scenario) -> Iterator[str]:
 
 
 def describe_traffic(scenario: Scenario, name: str) -> str:
+    if name in scenario.transfers:
+        return f"traffic {name}: {_describe_transfers(scenario.transfers[name])}"
     stream, rate = scenario.streams[name], Rate(scenario.initial_rates[name])
     if len(stream.matrices) > 1:
         each = f"the first {len(stream.matrices)} matrices for {Duration(stream.step)} each"
         return f"traffic {name}: {each}, {rate} at the most"
     where = "{} > {}".format(*stream.pair) if stream.pair else f"{len(stream.matrices[0])} pairs"
     return f"traffic {name}: {where}, {rate}"
+
+
+def _describe_transfers(transfers: Sequence[Transfer]) -> str:
+    first, pairs = transfers[0], {(each.source, each.destination) for each in transfers}
+    where = f"{first.source} > {first.destination}" if len(pairs) == 1 else f"{len(pairs)} pairs"
+    size = "endless" if first.size == ENDLESS else Size(first.size)
+    return (
+        f"{where}, {len(transfers)} × {size} TCP, from {_time(first.start)} to {_time(first.stop)}"
+    )
 
 
 def describe_event(event: schema.Event) -> str:
@@ -98,6 +115,10 @@ def describe_expectation(scenario: Scenario, expected: schema.Expectation) -> st
             return f"{expected.source} cannot reach {expected.target}{when}"
         case schema.CircuitIs():
             return f"the circuit of {expected.traffic} is {expected.state}{when}"
+        case schema.Finished():
+            return f"the transfers of {expected.traffic} are finished{when}"
+        case schema.Throughput():
+            return f"throughput of {expected.traffic} at least {expected.at_least}{when}"
         case schema.Outage():
             return (
                 f"outage of {expected.source} > {expected.target} at most {expected.at_most}{when}"

@@ -162,7 +162,7 @@ class _Player:
         scenario, instruments, run = self.scenario, self.instruments, self.run
         run.links = instruments.finish()
         check_learners(self.lab)
-        run.traffic = {name: instruments.series(name) for name in scenario.streams}
+        run.traffic = {name: instruments.series(name) for name in scenario.traffic}
         run.probes = [instruments.outages(pair) for pair in scenario.probed_pairs]
         for number, expected in enumerate(scenario.expectations):
             finding = self.findings.get(number) or judge.afterwards(self.lab, instruments, expected)

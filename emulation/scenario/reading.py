@@ -24,9 +24,10 @@ from emulation.scenario.checks import (
     total_rate,
 )
 from emulation.scenario.model import FIRST_PORT, Scenario
-from emulation.scenario.streams import Stream, make_stream
+from emulation.scenario.streams import Stream, make_stream, make_transfers
 from emulation.topology import Topology, load
 from emulation.topology.options import configure
+from emulation.traffic.transfers import Transfer
 from protocol.units import Duration
 from routerd.config import loading as daemon_config
 from routerd.config.toml_files import check_version, convert, parse_toml, read_text
@@ -47,7 +48,7 @@ def read(path: Path, daemons: Sequence[str] = ()) -> Scenario:
         if not 1 <= document.duration <= MAX_DURATION:
             raise InputError(f"duration: expected 1s to {MAX_DURATION}, got {document.duration}")
         topology = _topology(document, path.parent)
-        streams, rates = _streams(document, topology)
+        streams, rates, transfers = _traffic(document, topology)
         events = _each(document.event, "event", schema.AnyEvent)
         expectations = _each(document.expect, "expect", schema.AnyExpectation)
         scenario = Scenario(
@@ -63,6 +64,7 @@ def read(path: Path, daemons: Sequence[str] = ()) -> Scenario:
             sorted(events, key=lambda event: event.at),
             expectations,
             any(_find(path.parent, spec) for spec in (document.topology, document.network.demands)),
+            transfers,
         )
         timeline = Timeline(scenario)
         for number, event in sorted(enumerate(events, 1), key=lambda item: item[1].at):
@@ -166,14 +168,19 @@ def _check_config(config: dict[str, Any]) -> None:
     daemon_config.Source(flags=msgspec.structs.asdict(converted)).load()
 
 
-def _streams(
+def _traffic(
     document: schema.Document, topology: Topology
-) -> tuple[dict[str, Stream], dict[str, float]]:
-    streams, rates = {}, {}
+) -> tuple[dict[str, Stream], dict[str, float], dict[str, list[Transfer]]]:
+    streams, rates, transfers = {}, {}, {}
     for port, (name, table) in enumerate(document.traffic.items(), FIRST_PORT):
         with _within(f"traffic {name!r}"):
+            if table.get("protocol") == "tcp":
+                tcp = convert(table, schema.TcpTraffic, "")
+                pair = checked_pair(topology, tcp.source, tcp.target)
+                transfers[name] = make_transfers(topology, tcp, pair, float(document.duration))
+                continue
             traffic = convert(table, schema.Traffic, "")
             pair = checked_pair(topology, traffic.source, traffic.target)
             streams[name] = make_stream(topology, traffic, pair, float(document.duration), port)
             rates[name] = total_rate(streams[name], traffic)
-    return streams, rates
+    return streams, rates, transfers

@@ -26,6 +26,7 @@ def run_all(scenario: Scenario, out: Path, lab_name: str | None = None) -> Resul
             "routers": topology.routers,
             "links": topology.links,
             "hosts": topology.hosts,
+            "switches": topology.switches,
         },
     )
     for number, daemon in enumerate(scenario.daemons, 1):

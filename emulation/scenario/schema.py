@@ -6,11 +6,13 @@ import msgspec
 from msgspec import Meta, field
 
 from emulation.topology.percent import Percent as Percent
+from emulation.traffic.transfers import Size
 from protocol import learners
 from protocol.units import Duration, Rate
 
 VERSION = 1
 MAX_DAEMONS = 10
+MAX_TRANSFERS = 1000  # in one traffic table
 DEFAULT_DAEMONS = (learners.DEFAULT,)
 
 
@@ -29,6 +31,8 @@ class Network(Table, frozen=True):
     loss: str | None = None
     hidden: bool = False
     hosts: bool = False
+    unshaped: bool = False
+    offloads: bool = False
 
 
 class Traffic(Table, frozen=True):
@@ -40,6 +44,19 @@ class Traffic(Table, frozen=True):
     load: Percent | None = None  # of what the best routing could carry
     flows: Annotated[int, Meta(ge=1, le=10_000)] = 2000
     step: Duration | None = None  # for each matrix of a time series
+    protocol: Literal["udp", "tcp"] = "udp"  # with "tcp", the table is a `TcpTraffic`
+
+
+class TcpTraffic(Table, frozen=True):
+    """Transfers that take all they can get: between two ends, or for each demand of the matrix."""
+
+    protocol: Literal["tcp"]
+    source: str | None = field(name="from", default=None)
+    target: str | None = field(name="to", default=None)
+    flows: Annotated[int, Meta(ge=1, le=MAX_TRANSFERS)] = 1  # for each pair
+    size: Size | None = None  # of each; by default they are endless
+    start: Duration = Duration(0)
+    stop: Duration | None = None
 
 
 class Event(Table, frozen=True, tag_field="do"):
@@ -134,6 +151,10 @@ class CircuitIs(Instant, frozen=True, tag="circuit"):
     state: Literal["up", "down", "refused"] = field(name="is")
 
 
+class Finished(Instant, frozen=True, tag="finished"):
+    traffic: str
+
+
 class Window(Expectation, frozen=True, kw_only=True):
     after: Duration = Duration(0)
     before: Duration | None = None  # by default, the end
@@ -155,12 +176,19 @@ class Delay(Window, frozen=True, tag="delay"):
     at_most: Duration
 
 
+class Throughput(Window, frozen=True, tag="throughput"):
+    traffic: str
+    at_least: Rate
+
+
 class NoLoops(Expectation, frozen=True, tag="no-loops"): ...
 
 
 _Fault = Down | Up | Blackhole | Degrade | Kill | Stop | Start | Restart
 AnyEvent = _Fault | Drain | Undrain | Send | Reserve | Release
-AnyExpectation = Reachable | Unreachable | CircuitIs | Outage | Loss | Delay | NoLoops
+AnyExpectation = (
+    Reachable | Unreachable | CircuitIs | Finished | Outage | Loss | Delay | Throughput | NoLoops
+)
 
 
 class Document(Table, frozen=True):

@@ -11,6 +11,7 @@ from emulation.scenario import schema
 from emulation.topology import Demands, Topology, demand_files
 from emulation.topology.demands import matrix, scale
 from emulation.topology.optimum import optimum
+from emulation.traffic.transfers import ENDLESS, Transfer
 from protocol.units import Duration
 
 MAX_MATRICES = 1000
@@ -57,6 +58,23 @@ def make_stream(
         matrices = [_between_hosts(topology, each) for each in matrices]
     shares = [scale(each, 1 / largest) for each in matrices]
     return Stream(topology, shares, step, pair, traffic.flows, port)
+
+
+def make_transfers(
+    topology: Topology, traffic: schema.TcpTraffic, pair: Pair | None, duration: float
+) -> list[Transfer]:
+    stop = duration if traffic.stop is None else float(traffic.stop)
+    if stop > duration:
+        raise InputError(f"stop: {traffic.stop} is after the end, {Duration(duration)}")
+    if traffic.start >= stop:
+        raise InputError(f"start: must be before {Duration(stop)}, when the traffic stops")
+    if traffic.size is not None and not 1 <= traffic.size < ENDLESS:
+        raise InputError("size: expected at least 1B; leave it out for endless transfers")
+    pairs = [pair] if pair else list(_between_hosts(topology, matrix(topology)))
+    if not 1 <= (count := len(pairs) * traffic.flows) <= schema.MAX_TRANSFERS:
+        raise InputError(f"makes {count} transfers, and must make 1 to {schema.MAX_TRANSFERS}")
+    size = round(traffic.size or ENDLESS)
+    return [Transfer(float(traffic.start), *each, size, stop) for each in pairs] * traffic.flows
 
 
 def router_of(topology: Topology, end: str) -> str:

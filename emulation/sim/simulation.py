@@ -13,6 +13,7 @@ from emulation.sim import paths
 from emulation.sim.fluid import Flow, Fluid
 from emulation.sim.network import HEADERS, STEP, Host, Wire
 from emulation.topology import Topology
+from emulation.topology.links import as_mesh
 from emulation.topology.model import Demands
 from protocol import learners, snapshot
 from protocol.router import Router
@@ -49,6 +50,8 @@ class Simulation:
         overrides: Mapping[str, Mapping[str, Any]] | None = None,
         **settings: Any,
     ) -> None:
+        topology, on_lan = as_mesh(topology)
+        lan = on_lan.union(lan)
         self.topology = topology
         self.now = 0.0
         self.loss, self.jitter, self.repeats = loss, jitter, repeats

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from emulation.errors import InputError
-from emulation.topology.model import Host, Topology
+from emulation.topology.model import Host, Link, Topology, usual_queue
 from emulation.topology.names import safe_name, unique_names
 
 FIBRE_KM_PER_SECOND = 200_000
@@ -17,20 +17,34 @@ def with_links(
     queue: int | None = None,
     loss: float | None = None,
     hidden: bool | None = None,
+    unshaped: bool | None = None,
 ) -> Topology:
     """Give every link these values, in the units of `Link`. None changes nothing."""
     links = tuple(
         replace(
             link,
-            rate=link.rate if rate is None else float(rate),
             delay=link.delay if delay is None else float(delay),
             queue=link.queue if queue is None else queue,
             loss=link.loss if loss is None else float(loss),
             hidden=link.hidden if hidden is None else hidden,
+            unshaped=link.unshaped if unshaped is None else unshaped,
         )
-        for link in topology.links
+        for link in (it if rate is None else _at_rate(it, float(rate)) for it in topology.links)
     )
     return replace(topology, links=links)
+
+
+def with_offloads(topology: Topology) -> Topology:
+    """On access links too, as only the sender of a packet can make it larger than a frame."""
+    links = tuple(replace(link, offloads=True) for link in topology.links)
+    hosts = tuple(replace(host, offloads=True) for host in topology.hosts)
+    return replace(topology, links=links, hosts=hosts)
+
+
+def _at_rate(link: Link, rate: float) -> Link:
+    """A queue that was chosen stays, and the usual one follows the rate."""
+    queue = usual_queue(rate) if link.queue == usual_queue(link.rate) else link.queue
+    return replace(link, rate=rate, queue=queue)
 
 
 def with_hosts(topology: Topology) -> Topology:
@@ -41,16 +55,17 @@ def with_hosts(topology: Topology) -> Topology:
         for router in topology.routers
         if router not in served
     }
-    taken = (*topology.routers, *(host.name for host in topology.hosts))
+    taken = (*topology.nodes, *(host.name for host in topology.hosts))
     names = unique_names({f"taken {name}": name for name in taken} | wishes)
-    added = tuple(Host(names[router], router) for router in wishes)
+    offloads = bool(topology.links) and all(link.offloads for link in topology.links)
+    added = tuple(Host(names[router], router, offloads=offloads) for router in wishes)
     return replace(topology, hosts=topology.hosts + added)
 
 
 def with_fastest(topology: Topology, rate: float) -> Topology:
     """Scale all rates alike, so that the fastest link has this one."""
     fastest = max((link.rate for link in topology.links), default=rate)
-    links = tuple(replace(link, rate=link.rate * rate / fastest) for link in topology.links)
+    links = tuple(_at_rate(link, link.rate * rate / fastest) for link in topology.links)
     return replace(topology, links=links)
 
 

@@ -11,14 +11,15 @@ from dataclasses import dataclass, replace
 from emulation.errors import InputError
 from emulation.topology.addresses import check_addresses
 from emulation.topology.graph import components
+from emulation.topology.links import check_links
 from emulation.topology.model import (
-    DEFAULT_QUEUE,
     DEFAULT_RATE,
     MAX_LINKS,
     MAX_ROUTERS,
     Host,
     Link,
     Topology,
+    usual_queue,
 )
 from emulation.topology.names import NAME_RULE, quote, safe_name, unique_names
 from emulation.topology.speeds import emulated_rates
@@ -35,6 +36,7 @@ class Node:
     position: tuple[float, float] | None = None
     geographic: bool = False  # the position is longitude and latitude
     name: str = ""  # a safe name, in a format that has one beside the label
+    is_switch: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Edge:
     directed: bool = False
     loss: float | None = None
     hidden: bool = False
+    unshaped: bool = False
+    offloads: bool = False
 
 
 def check_size(routers: int = 0, links: int = 0) -> None:
@@ -148,25 +152,28 @@ class Draft:
 
     def finish(self) -> Topology:
         self._add_undeclared_nodes()
-        if not self.nodes:
-            raise InputError("has no routers")
         names = self._names()
+        routers = {key: names[key] for key, node in self.nodes.items() if not node.is_switch}
+        if not routers:
+            raise InputError("has no routers")
         placed = {names[key]: node.position for key, node in self.nodes.items() if node.position}
-        if placed and (unplaced := [name for name in names.values() if name not in placed]):
+        if placed and (unplaced := [name for name in routers.values() if name not in placed]):
             self.report("routers without coordinates are drawn near their neighbours", *unplaced)
         labels = {names[key]: node.label for key, node in self.nodes.items() if node.label}
         topology = Topology(
             name=safe_name(self.name) or "topology",
-            routers=tuple(names.values()),
+            routers=tuple(routers.values()),
             links=self._links(names),
             labels={name: label for name, label in labels.items() if label != name},
             positions=placed,
             hosts=self._hosts(names),
+            switches=tuple(name for key, name in names.items() if key not in routers),
         )
+        check_links(topology)
         if len(groups := components(topology)) > 1:
             sizes = [f"{len(group)} with {group[0]}" for group in groups]
             self.report("the network is in parts that cannot reach each other", *sizes)
-        return self.attach_demands(topology, names)
+        return self.attach_demands(topology, routers)
 
     def attach_demands(self, topology: Topology, names: dict[str, str]) -> Topology:
         """The topology with our demands and repairs. `names` gives the router of each id."""
@@ -224,6 +231,8 @@ class Draft:
         for host in self.hosts:
             if host.router not in names:
                 raise InputError(f"host {quote(host.name)}: unknown router {quote(host.router)}")
+            if self.nodes[host.router].is_switch:
+                raise InputError(f"host {quote(host.name)}: must be on a router, not on a switch")
             if not host.name or safe_name(host.name) != host.name:
                 raise InputError(f"the host name {quote(host.name)} must be {NAME_RULE}")
             if host.name.lower() in taken:
@@ -253,10 +262,12 @@ class Draft:
                 names[edge.b],
                 float(rate),
                 float(edge.delay or 0),
-                edge.queue or DEFAULT_QUEUE,
+                edge.queue or usual_queue(rate),
                 self._distance(edge) if edge.length is None else edge.length,
                 float(edge.loss or 0),
                 edge.hidden,
+                edge.unshaped,
+                edge.offloads,
             )
             for edge, rate in zip(edges, rates, strict=True)
         )

@@ -1,10 +1,11 @@
-"""Synthetic topologies. Routers are named r0, r1, ..., and links have the default settings."""
+"""Synthetic topologies. Most name their routers r0, r1, ... Links have the default settings."""
 
 import itertools
 import math
 import random
 import re
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 from emulation.errors import InputError
 from emulation.topology.model import MAX_ROUTERS, Link, Topology
@@ -27,8 +28,47 @@ def line(size: int) -> Topology:
 def ring(size: int) -> Topology:
     _check("a ring's size", size, 3, MAX_ROUTERS)
     pairs = [(index, (index + 1) % size) for index in range(size)]
-    angles = [math.tau * index / size for index in range(size)]
-    return _numbered(f"ring-{size}", [(math.sin(a), math.cos(a)) for a in angles], pairs)
+    return _numbered(f"ring-{size}", _circle_points(size), pairs)
+
+
+def lan(size: int) -> Topology:
+    """Routers with one interface each, on the switch s0."""
+    _check("a LAN's size", size, 2, 500)
+    apart = _numbered(f"lan-{size}", _circle_points(size), ())
+    links = tuple(Link(router, "s0") for router in apart.routers)
+    positions = {**apart.positions, "s0": (0.0, 0.0)}
+    return replace(apart, links=links, positions=positions, switches=("s0",))
+
+
+def fat_tree(ports: int) -> Topology:
+    """Hedera's network, without its hosts. Traffic goes between edge routers of different pods."""
+    _check("a fat tree's K", ports, 2, 32)
+    if ports % 2:
+        raise InputError(f"a fat tree's K must be even, not {ports}")
+    half = ports // 2
+    places = list(itertools.product(range(ports), range(half)))  # a pod, and a number within it
+    layers = (
+        [f"core{number}" for number in range(half * half)],
+        [f"agg{pod}-{number}" for pod, number in places],
+        [f"edge{pod}-{number}" for pod, number in places],
+    )
+    links = [
+        Link(f"agg{pod}-{number}", other)
+        for pod, number in places
+        for port in range(half)
+        for other in (f"core{number * half + port}", f"edge{pod}-{port}")
+    ]
+    positions = {
+        name: ((index + 0.5) / len(layer), -depth / 4)
+        for depth, layer in enumerate(layers)
+        for index, name in enumerate(layer)
+    }
+    demands = {
+        (f"edge{pod}-{number}", f"edge{other_pod}-{other}"): 1.0
+        for (pod, number), (other_pod, other) in itertools.permutations(places, 2)
+        if pod != other_pod
+    }
+    return Topology(f"fattree-{ports}", (*positions,), (*links,), demands, positions=positions)
 
 
 def grid(rows: int, columns: int) -> Topology:
@@ -86,6 +126,8 @@ GENERATORS: dict[str, tuple[Callable[..., Topology], str, str]] = {
     "waxman": (waxman, f"{_NUMBER}(?::{_NUMBER})?", "waxman:30 or, with a seed, waxman:30:7"),
     "detour": (detour, f"({_MEGABITS},{_MEGABITS})", "detour:2,20, in Mbit/s"),
     "uplinks": (uplinks, f"({_MEGABITS}(?:,{_MEGABITS})*)", "uplinks:2,6,16, in Mbit/s"),
+    "fattree": (fat_tree, _NUMBER, "fattree:4"),
+    "lan": (lan, _NUMBER, "lan:4"),
 }
 
 
@@ -105,6 +147,11 @@ def generate(spec: str) -> Topology | None:
 def _check(what: str, value: int, least: int, most: int) -> None:
     if not least <= value <= most:
         raise InputError(f"{what} must be from {least} to {most}, not {value}")
+
+
+def _circle_points(size: int) -> list[_Point]:
+    angles = [math.tau * index / size for index in range(size)]
+    return [(math.sin(angle), math.cos(angle)) for angle in angles]
 
 
 def _grid_points(rows: int, columns: int) -> list[_Point]:

@@ -12,15 +12,15 @@ def to_graph(topology: Topology) -> Any:
     import networkx  # a third of a second, which most commands can do without
 
     graph = networkx.MultiGraph(name=topology.name)
-    graph.add_nodes_from(topology.routers)
+    graph.add_nodes_from(topology.nodes)
     for index, link in enumerate(topology.links):
         graph.add_edge(link.a, link.b, index, rate=link.rate, delay=link.delay, queue=link.queue)
     return graph
 
 
 def neighbors(topology: Topology) -> dict[str, list[str]]:
-    """Each router's neighbours, once for every link."""
-    found: dict[str, list[str]] = {router: [] for router in topology.routers}
+    """What each router or switch is linked to, once for every link."""
+    found: dict[str, list[str]] = {node: [] for node in topology.nodes}
     for link in topology.links:
         found[link.a].append(link.b)
         found[link.b].append(link.a)
@@ -41,19 +41,19 @@ def components(topology: Topology) -> list[list[str]]:
             fresh = [peer for peer in dict.fromkeys(adjacent[router]) if peer not in seen]
             seen.update(fresh)
             group += fresh
-        groups.append(group)
+        groups.append([node for node in group if node not in topology.switches])
     return sorted(groups, key=len, reverse=True)
 
 
 def layout(topology: Topology) -> dict[str, _Point]:
-    """A place in the unit square for every router, with y upward and proportions kept.
+    """A place in the unit square for every router and switch, with y upward and proportions kept.
 
     Routers keep their own coordinates. Those without are placed by springs among the others.
     """
     places = _fit(dict(topology.positions))
     if len(set(places.values())) < 2:
         places = {}
-    if len(places) == len(topology.routers):
+    if len(places) == len(topology.nodes):
         return places
     import networkx
 

@@ -41,7 +41,7 @@ def optimum(topology: Topology, demands: Demands) -> float:
     # The solver's tolerances are absolute, so both demands and rates are brought near 1.
     demand_unit = sum(wanted.values()) / len(wanted)
     rate_unit = max(link.rate for link in topology.links)
-    index = {name: number for number, name in enumerate(topology.routers)}
+    index = {name: number for number, name in enumerate(topology.nodes)}
     commodity = {name: n for n, name in enumerate(dict.fromkeys(b for _, b in wanted))}
     check_size(topology, len(commodity))
     supply = numpy.zeros((len(commodity), len(index)))

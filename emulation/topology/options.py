@@ -9,8 +9,9 @@ from typing import TypeVar
 from emulation.errors import InputError
 from emulation.topology import adjust, demand_files
 from emulation.topology.demands import KINDS, matrix
+from emulation.topology.links import check_links
 from emulation.topology.loading import load
-from emulation.topology.model import MIN_RATE, Topology
+from emulation.topology.model import MAX_QUEUE, MIN_RATE, Topology
 from emulation.topology.percent import LossRate
 from protocol.units import Duration, Rate
 
@@ -19,7 +20,7 @@ Q = TypeVar("Q", Duration, Rate, LossRate)
 TOPOLOGY_HELP = (
     "a file, a TopoHub name (sndlib/abilene, topozoo/Geant2012), or a generator: "
     "line:3, ring:4, grid:3x3, hypercube:4, irregular-grid, waxman:30[:SEED], "
-    "detour:2,20, uplinks:2,6,16"
+    "detour:2,20, uplinks:2,6,16, fattree:4, lan:4"
 )
 
 
@@ -51,7 +52,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--queue",
         type=int,
         metavar="PACKETS",
-        help="queue length of every link (default: the topology's, else 50)",
+        help="queue length of every link (default: the topology's, else 50, and more "
+        "above 100Mbit)",
     )
     group.add_argument(
         "--loss", help="random loss on every link, such as 1%% (default: the topology's, else none)"
@@ -60,6 +62,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--hidden",
         action="store_true",
         help="shape each link between its routers, as a modem does, so they cannot read its rate",
+    )
+    group.add_argument(
+        "--unshaped",
+        action="store_true",
+        help="give links no qdisc at all; their rate then only sizes loads and costs",
+    )
+    group.add_argument(
+        "--offloads", action="store_true", help="leave checksum and segmentation offload on"
     )
     group.add_argument(
         "--hosts", action="store_true", help="put a host behind every router that has none"
@@ -84,6 +94,8 @@ def from_arguments(args: argparse.Namespace, spec: str | None = None) -> Topolog
         loss=args.loss,
         hidden=args.hidden,
         hosts=args.hosts,
+        unshaped=args.unshaped,
+        offloads=args.offloads,
     )
     for repair in topology.repairs:
         print(f"{topology.name}: {repair}", file=sys.stderr)
@@ -101,6 +113,8 @@ def configure(
     loss: str | None = None,
     hidden: bool = False,
     hosts: bool = False,
+    unshaped: bool = False,
+    offloads: bool = False,
 ) -> Topology:
     """Apply settings written as on the command line. None keeps what the topology has."""
     if rate is not None:
@@ -112,15 +126,20 @@ def configure(
     elif delay is not None:
         topology = adjust.with_links(topology, delay=_parse("delay", Duration, delay))
     if queue is not None:
-        if not 1 <= queue <= 100_000:
-            raise InputError(f"queue: expected 1 to 100000 packets, got {queue}")
+        if not 1 <= queue <= MAX_QUEUE:
+            raise InputError(f"queue: expected 1 to {MAX_QUEUE} packets, got {queue}")
         topology = adjust.with_links(topology, queue=queue)
     if loss is not None:
         topology = adjust.with_links(topology, loss=_parse("loss", LossRate, loss))
     if hidden:
         topology = adjust.with_links(topology, hidden=True)
+    if unshaped:
+        topology = adjust.with_links(topology, unshaped=True)
     if hosts:
         topology = adjust.with_hosts(topology)
+    if offloads:
+        topology = adjust.with_offloads(topology)
+    check_links(topology)
     return topology if demands is None else _with_demands(topology, demands)
 
 

@@ -49,6 +49,8 @@ def optimised(topology: Topology, demands: Demands, seed: int = 0) -> Weights:
             f"{topology.name}: weights can be optimised for at most {MAX_ROUTERS} routers, "
             f"and it has {len(topology.routers)}"
         )
+    if topology.switches:
+        raise InputError(f"{topology.name}: weights cannot be optimised for a shared LAN")
     if not topology.links:
         return []
     links = tuple(Link(link.a, link.b, link.rate) for link in topology.links)

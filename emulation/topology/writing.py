@@ -25,6 +25,9 @@ def text_for(path: Path, topology: Topology) -> tuple[str, list[str]]:
         "demands": topology.demands,
         "hosts": topology.hosts,
         "hidden bottlenecks": any(link.hidden for link in topology.links),
+        "unshaped links": any(link.unshaped for link in topology.links),
+        "offloads": any(link.offloads for link in topology.links),
+        "the difference between switches and routers": topology.switches,
     }
     if suffix == ".csv":
         linked = {end for link in topology.links for end in (link.a, link.b)}
@@ -62,7 +65,7 @@ def _graph(topology: Topology, suffix: str) -> str:
     import networkx
 
     graph: Any = networkx.MultiGraph()
-    for name in topology.routers:
+    for name in topology.nodes:
         graph.add_node(name, **dict(zip("xy", topology.positions.get(name, ()), strict=False)))
     for index, link in enumerate(topology.links):
         graph.add_edge(link.a, link.b, index, **_values(link))

@@ -142,6 +142,10 @@ def _open(
         yield number, sender
 
 
+def bytes_received(receiver: socket.socket) -> int:
+    return _sums([receiver], _BYTES_RECEIVED)[0]
+
+
 def _sums(sockets: list[socket.socket], *fields: tuple[int, str]) -> list[int]:
     infos = [s.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO_BYTES) for s in sockets]
     return [sum(struct.unpack_from(kind, info, at)[0] for info in infos) for at, kind in fields]

@@ -6,19 +6,28 @@ import select
 import socket
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from emulation.errors import InputError
 from emulation.traffic.flows import Endpoints, check_pair, endpoint_names
-from emulation.traffic.tcp import CHUNK, DISCARD, make_sender, reset_on_close
+from emulation.traffic.tcp import CHUNK, DISCARD, bytes_received, make_sender, reset_on_close
 from emulation.traffic.worker import DEFAULT_DURATION, Engine, Generator
+from protocol.units import Quantity
 
 if TYPE_CHECKING:
     from emulation.lab import Lab
 
 MAX_TRANSFERS = 50_000  # each holds a socket from the beginning
+ENDLESS = 1 << 62  # as a size
 _IDLE_STEP = 0.5
 _READ_AT_ONCE = 1 << 17  # waking for every segment would cost more CPU than forwarding it
+
+
+class Size(Quantity):
+    """Bytes."""
+
+    units: ClassVar = {"B": 1.0, "kB": 1e3, "MB": 1e6, "GB": 1e9}
+    expected = "a size with a unit (B, kB, MB, GB), such as '500kB'"
 
 
 class Transfer(NamedTuple):
@@ -26,6 +35,7 @@ class Transfer(NamedTuple):
     source: str
     destination: str
     size: int  # bytes
+    stop: float = math.inf  # when it is broken off, if it has not finished
 
 
 class Timing(NamedTuple):
@@ -67,6 +77,10 @@ class Transfers(Generator):
         """How many have neither finished nor failed."""
         return int(self._call("pending"))
 
+    def received(self) -> list[int]:
+        """The bytes of each transfer that have arrived, in order."""
+        return list(self._call("received"))
+
     def timings(self) -> list[Timing]:
         """In the order of the transfers. One that has not begun has taken no time."""
         return list(self._call("timings"))
@@ -88,6 +102,7 @@ def _open(
 class _Progress:
     unsent: int
     unread: int
+    received: int = 0  # once it has ended
     late: float = 0.0
     began: float = math.inf
     ended: float = math.inf
@@ -102,6 +117,8 @@ class _TransferEngine(Engine):
         self._progress = [_Progress(each.size, each.size) for each in transfers]
         first = enumerate(transfers[:1] if in_turn else transfers)
         self._due = sorted(((each.start, number) for number, each in first), reverse=True)
+        stops = ((each.stop, number) for number, each in enumerate(transfers))
+        self._stops = sorted(stops, reverse=True)
         self._pending = len(transfers)
         self._by_address: dict[tuple[str, int], int] = {}
         self._by_descriptor: dict[int, int] = {}
@@ -120,6 +137,13 @@ class _TransferEngine(Engine):
     def pending(self) -> int:
         return self._pending
 
+    def received(self) -> list[int]:
+        # The kernel's count, as we read only in large pieces.
+        return [
+            bytes_received(it.receiver) if it.receiver and it.ended == math.inf else it.received
+            for it in self._progress
+        ]
+
     def timings(self) -> list[Timing]:
         now = self.now()
         return [
@@ -136,7 +160,10 @@ class _TransferEngine(Engine):
         self._serve()  # first, as the end of one transfer may set the time of the next
         while self._due and self._due[-1][0] <= now:
             self._connect(*self._due.pop())
-        return min(self._due[-1][0] - now, _IDLE_STEP) if self._due else _IDLE_STEP
+        while self._stops and self._stops[-1][0] <= now:
+            if self._progress[number := self._stops.pop()[1]].ended == math.inf:
+                self._end(number)
+        return min([_IDLE_STEP, *(due - now for due, _ in self._due[-1:] + self._stops[-1:])])
 
     def receive(self, now: float) -> None:
         self._serve()
@@ -199,6 +226,7 @@ class _TransferEngine(Engine):
     def _end(self, number: int) -> None:
         progress = self._progress[number]
         progress.ended = self.now()
+        progress.received = bytes_received(progress.receiver) if progress.receiver else 0
         self._pending -= 1
         self._by_address.pop(self.sockets[number].getsockname()[:2], None)
         for opened in filter(None, (self.sockets[number], progress.receiver)):

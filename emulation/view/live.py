@@ -163,9 +163,10 @@ class LiveLab:
 
     def _measurements_of(self, router: str) -> dict[int, dict[str, Any]]:
         links = {interface.name: interface.link for interface in self.lab.interfaces(router)}
-        return {
+        neighbors = self._show(router, "neighbors") or ()
+        return {  # of the neighbours on a shared LAN, the one with the most loss stays
             links[neighbor["interface"]]: {key: neighbor.get(key) for key in _MEASURED}
-            for neighbor in self._show(router, "neighbors") or ()
+            for neighbor in sorted(neighbors, key=lambda each: each.get("loss", 0))
             if neighbor["interface"] in links
         }
 
@@ -209,6 +210,15 @@ def _describe(lab: Lab) -> dict[str, Any]:
                 "router": host.router,
             }
             for host in topology.hosts
+        ],
+        "switches": [
+            {
+                "name": name,
+                "label": topology.labels.get(name) or name,
+                "x": places[name][0],
+                "y": places[name][1],
+            }
+            for name in lab.switches
         ],
         "links": [{"a": link.a, "b": link.b} for link in all_links(topology)],
     }

@@ -13,7 +13,9 @@ from emulation.bench.trial import Figures, Trial
 from emulation.errors import LabError
 from emulation.lab import Lab
 from emulation.measure.machine import CpuWatch
+from emulation.topology import Link, Topology
 from emulation.topology.graph import components
+from emulation.topology.links import lan_members
 from emulation.traffic import Probe
 
 _FEW, _MANY = 10, 10_000
@@ -73,8 +75,12 @@ def _outages(trial: Trial, silently: bool) -> Figures:
 
 def _reroute(trial: Trial, count: int) -> float:
     """Cut the link to the neighbour that has the prefixes; time the slowest of four of them."""
-    index = random.Random(trial.job.seed).choice(networks.spare_links(trial.job.topology))
-    link = trial.job.topology.links[index]
+    topology = trial.job.topology
+    spare = networks.spare_links(topology)
+    if not (direct := [n for n in spare if not topology.is_switched(topology.links[n])]):
+        raise LabError("the network has no link between two routers that it could lose")
+    index = random.Random(trial.job.seed).choice(direct)
+    link = topology.links[index]
     announced = list(islice(_PREFIX_SPACE.subnets(new_prefix=26), count))
     addresses = [str(announced[part * (count - 1) // 3][1]) for part in range(4)]
     lab = trial.build({link.b: [str(prefix) for prefix in announced]})
@@ -129,10 +135,17 @@ def _repair(trial: Trial, index: int) -> None:
     link, lab = trial.topology.links[index], trial.lab
     lab.link_up(link.a, link.b, link=index)
     deadline = time.monotonic() + 2 * _BIRD_REST  # a slow link may rightly stay unused
-    while link.b not in lab.next_hops(link.a, link.b) and time.monotonic() < deadline:
+    a, b = _routers_across(trial.topology, link)
+    while b not in lab.next_hops(a, b) and time.monotonic() < deadline:
         trial.sleep(_POLL)
     rest = _BIRD_REST if trial.job.daemon.startswith("bird") else _REST
     trial.sleep(min(rest, trial.settings.settle))
+
+
+def _routers_across(topology: Topology, link: Link) -> tuple[str, str]:
+    """Its ends, with another router of the LAN in place of a switch."""
+    a, b = sorted((link.a, link.b), key=topology.switches.__contains__)
+    return a, next(other for other in lan_members(topology).get(b, [b]) if other != a)
 
 
 def _routes(lab: Lab, router: str) -> int:

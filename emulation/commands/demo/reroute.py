@@ -54,7 +54,8 @@ def spare_links(topology: Topology) -> list[int]:
         return len(connected_pairs(topology, states, set(topology.routers)))
 
     whole = pairs_without(None)
-    return [index for index in range(len(topology.links)) if pairs_without(index) == whole]
+    direct = (index for index, link in enumerate(topology.links) if not topology.is_switched(link))
+    return [index for index in direct if pairs_without(index) == whole]
 
 
 def _busiest(lab: Lab, links: list[int]) -> tuple[int, float]:

@@ -24,6 +24,7 @@ from emulation.lab import system
 TICK = 0.0005  # the least time between visits, and so the most that is added to a delay
 SLOT = 2048  # bytes of a ring for one frame and its header; longer frames are lost
 MAX_SLOTS = 1 << 15
+_MOST_BITS = 70e6  # a second, in the smallest frames: more than the thread can send on
 _SMALL_FRAME_BITS = 8 * 60
 _STALL = 0.05  # how long the thread may be kept from running with no frame lost
 _REST = 0.0001  # left to other threads between visits, however much there is to do
@@ -196,4 +197,5 @@ class DelayLines:
 
 def _slots(impairment: Impairment) -> int:
     """A power of two, so that the ring is whole blocks and few changes need a new one."""
-    return min(MAX_SLOTS, 1 << impairment.packets_in_flight.bit_length())
+    carried = impairment._replace(rate=min(impairment.rate, _MOST_BITS))
+    return min(MAX_SLOTS, 1 << carried.packets_in_flight.bit_length())

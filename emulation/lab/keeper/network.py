@@ -1,4 +1,4 @@
-"""The routers, as Mininet hosts, and the shapers of their links."""
+"""The routers and switches, as Mininet hosts, and the shapers of their links."""
 
 import os
 from collections.abc import Mapping
@@ -11,11 +11,13 @@ from mininet.net import Mininet
 from emulation.lab import system
 from emulation.lab.keeper import shaper
 from emulation.lab.lans import Lan
-from emulation.lab.plan import End, Site, all_ends, all_links
+from emulation.lab.plan import End, LinkState, Site, all_ends, all_links, far_ends
 from emulation.topology.model import Topology
 
 # The kernel reports a change of carrier at once only if the halves of a veth differ in index.
 _FIRST_WIRE_INDEX = 100_000
+
+_NO_IPV6 = {"net.ipv6.conf.default.disable_ipv6": 1}  # so that it sends nothing of its own
 
 # A new namespace copies some of these from the host, and a lab should be the same everywhere.
 _ROUTER_SYSCTLS = {
@@ -40,8 +42,7 @@ class Cable(Link):  # type: ignore[misc]
         cls, port: str, interface: str, _: None, mac: str, wire: Any, router: Any, **ignored: Any
     ) -> None:
         index = _FIRST_WIRE_INDEX + len(wire.intfs)
-        # With one segment to a packet, TCP passes the shaper frame by frame and not in lumps.
-        peer = f"peer name {interface} address {mac} mtu 1500 gso_max_segs 1 netns {router.pid}"
+        peer = f"peer name {interface} address {mac} mtu 1500 netns {router.pid}"
         system.run(f"ip link add name {port} index {index} mtu 65535 type veth {peer}".split())
 
 
@@ -49,18 +50,19 @@ class Network:
     def __init__(self, topology: Topology, sites: Mapping[str, Site], pin_neighbors: bool) -> None:
         self._links = all_links(topology)
         self.ends = all_ends(topology)
+        self._switches = topology.switches
         system.run(["mnexec", "-n", "true"])  # if this fails inside Mininet, it waits for ever
-        system.write_sysctls({"net.ipv6.conf.default.disable_ipv6": 1})
+        system.write_sysctls(_NO_IPV6)
 
         Mininet.inited = True  # or it would raise limits of the host's kernel
         self._mininet = Mininet(controller=None, link=Cable, build=False)
         wire = self._mininet.addHost("wire", inNamespace=False)
-        nodes = [*sites, *(host.name for host in topology.hosts)]
+        nodes = [*sites, *(host.name for host in topology.hosts), *topology.switches]
         hosts = {name: self._mininet.addHost(f"r{index}") for index, name in enumerate(nodes)}
         self.pids: dict[str, int] = {name: host.pid for name, host in hosts.items()}
-        for pid in self.pids.values():
+        for name, pid in self.pids.items():
             with system.network_of(pid):
-                system.write_sysctls(_ROUTER_SYSCTLS)
+                system.write_sysctls(_NO_IPV6 if name in self._switches else _ROUTER_SYSCTLS)
         for end in self.ends:
             self._mininet.addLink(
                 wire,
@@ -76,6 +78,9 @@ class Network:
             self._link_default_socket(site)
             for lan in site.lans:
                 self._configure(lan.host, _host_addressing(lan), pin_neighbors)
+        for switch in self._switches:
+            ports = [end.interface for end in self.ends if end.router == switch]
+            self._configure(switch, _bridging(ports), pin_neighbors=False)
         self._add_modems()
 
     def inside(self, router: str, argv: list[str]) -> list[str]:
@@ -85,6 +90,12 @@ class Network:
     def is_hidden(self, end: End) -> bool:
         return self._links[end.link].hidden
 
+    def has_offloads(self, end: End) -> bool:
+        return self._links[end.link].offloads
+
+    def has_modem(self, end: End) -> bool:
+        return self.is_hidden(end) or self.has_offloads(end)
+
     def set_rate(self, end: End, rate: float, old_rate: float) -> None:
         with system.network_of(os.getpid() if self.is_hidden(end) else self.pids[end.router]):
             shaper.change(self._shaper(end)._replace(rate=rate), old_rate)
@@ -92,30 +103,34 @@ class Network:
     def _shaper(self, end: End) -> shaper.Shaper:
         link = self._links[end.link]
         device = end.modem if link.hidden else end.interface
-        return shaper.Shaper(device, f"{end.interface} of {end.router}", link.rate, link.queue)
+        rate = LinkState.as_built(link).rate
+        return shaper.Shaper(device, f"{end.interface} of {end.router}", rate, link.queue)
 
     def _add_modems(self) -> None:
-        """A hidden link is shaped on a veth pair of its own, in the middle of the wire."""
-        ends = [end for end in self.ends if self.is_hidden(end)]
+        """A veth pair in the middle of the wire shapes a hidden link, and can undo offloads."""
+        ends = [end for end in self.ends if self.has_modem(end)]
         pairs = [
             f"link add {a.modem} mtu 65535 type veth peer name {b.modem} mtu 65535"
             for a, b in zip(ends[::2], ends[1::2], strict=True)
         ]
         system.batch("ip", [*pairs, *(f"link set {end.modem} up" for end in ends)])
-        shaper.install([self._shaper(end) for end in ends])
+        shaper.install([self._shaper(end) for end in ends if self.is_hidden(end)])
 
     def _configure(self, node: str, addressing: list[str], pin_neighbors: bool) -> None:
         ends = [end for end in self.ends if end.router == node]
         ip = ["link set lo up"]
         for end in ends:
-            device, peer = f"dev {end.interface}", self.ends[end.opposite]
+            device = f"dev {end.interface}"
+            if not self.has_offloads(end):
+                # With one segment to a packet, TCP passes the shaper frame by frame, not in lumps.
+                ip.append(f"link set {device} gso_max_segs 1")
             ip.append(f"link set {device} up")
             ip.append(f"link property add {device} altname {node}-{end.interface}")  # as in Mininet
-            if pin_neighbors:
+            for peer in far_ends(self.ends, end, self._switches) if pin_neighbors else ():
                 ip.append(f"neighbor add {peer.link_local} lladdr {peer.mac} {device}")
         with system.network_of(self.pids[node]):
             for end in ends:
-                system.disable_checksum_offload(end.interface)
+                system.set_offloads(end.interface, self.has_offloads(end))
             shaper.install([self._shaper(end) for end in ends if not self.is_hidden(end)])
             system.batch("ip", ip + addressing)
         system.run(self.inside(node, ["mount", "-nt", "tmpfs", "-o", "mode=755", "run", "/run"]))
@@ -138,6 +153,12 @@ def _router_addressing(site: Site) -> list[str]:
         commands.append(f"address add {address} dev {lan.interface}")
         commands.append(f"address add {ipv6}/{lan.ipv6.network.prefixlen} dev {lan.interface}")
     return commands
+
+
+def _bridging(ports: list[str]) -> list[str]:
+    """It floods multicast, as a plain switch does."""
+    bridge = "link add name br0 up type bridge mcast_snooping 0"
+    return [bridge, *(f"link set dev {port} master br0" for port in ports)]
 
 
 def _host_addressing(lan: Lan) -> list[str]:

@@ -5,6 +5,9 @@ from one port of a link to the other. Faults happen there, so a router's queues,
 and captures show only what they would show beside a real cable.
 
     router - port - [modem: shaper - modem] - redirect or delay line - port: loss, netem - router
+
+With offloads, a packet may hold many frames and lack its checksum. It crosses a clean link whole.
+While the link delays or loses frames, the modem first turns it into the frames of a real cable.
 """
 
 import json
@@ -30,6 +33,7 @@ class _Port:
     redirected: bool = False  # the kernel passes on what arrives
     netem: Impairment | None = None
     loss: Loss = _NO_LOSS
+    segments: bool = False  # its modem does
 
 
 class Wire:
@@ -44,7 +48,7 @@ class Wire:
         self.has_netem = _has_netem()
         self._has_filter = loss.is_supported()
         commands = [f"qdisc add dev {end.wire_port} clsact" for end in network.ends]
-        for end in filter(network.is_hidden, network.ends):
+        for end in filter(network.has_modem, network.ends):
             # A copy goes on. The original would count against its socket while it is queued.
             copy = f"mirred egress mirror dev {end.modem} drop"
             commands.append(f"qdisc add dev {end.modem} clsact")
@@ -72,6 +76,8 @@ class Wire:
         for end in ends:
             state, exit_port = self.states[end.link], self._network.ends[end.opposite]
             way = state.directions[end.side]
+            if self._network.has_offloads(end):
+                self._set_segmenting(end, bool(way.delay or way.loss or way.drop_over))
             # The kernel's random numbers take no seed, so such loss is left to the delay line.
             seeded = self._seeded_loss and way.loss > 0
             unfiltered_loss = way.loss if seeded or not self._has_filter else 0.0
@@ -85,8 +91,8 @@ class Wire:
                 impairment = impairment if seeded else None
             passes = not state.blackholed[end.side]
             redirected[end] = passes and impairment is None
-            hidden = self._network.is_hidden(end)
-            ports = Ports(end.modem if hidden else end.wire_port, exit_port.wire_port, hidden)
+            modem = self._network.has_modem(end)
+            ports = Ports(end.modem if modem else end.wire_port, exit_port.wire_port, modem)
             lines[ports] = impairment if passes and state.up else None
         self._set_losses(losses)
         with self.delay_lines.changing(lines):
@@ -95,8 +101,13 @@ class Wire:
 
     def _entry(self, end: End) -> str:
         """Where the frames that this end sends arrive, once they are shaped."""
-        hidden = self._network.is_hidden(end)
-        return self._network.ends[end.opposite].modem if hidden else end.wire_port
+        modem = self._network.has_modem(end)
+        return self._network.ends[end.opposite].modem if modem else end.wire_port
+
+    def _set_segmenting(self, end: End, segments: bool) -> None:
+        if segments != self._ports[end].segments:
+            system.set_offloads(end.modem, not segments)
+            self._ports[end].segments = segments
 
     def _set_losses(self, wanted: Mapping[End, Loss]) -> None:
         changed = {end: new for end, new in wanted.items() if new != self._ports[end].loss}

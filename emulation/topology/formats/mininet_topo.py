@@ -11,7 +11,7 @@ from typing import Any
 from emulation.errors import InputError
 from emulation.topology.draft import Draft, Edge, Node
 from emulation.topology.formats import mininet_script
-from emulation.topology.model import DEFAULT_QUEUE, DEFAULT_RATE, MIN_RATE, Host
+from emulation.topology.model import DEFAULT_RATE, MIN_RATE, Host, usual_queue
 from emulation.topology.names import quote, safe_name
 from protocol.units import Rate
 
@@ -107,7 +107,7 @@ def _host(name: str, number: int, options: Options, edge: Edge, link: Options) -
         edge.rate,
         edge.delay or 0.0,
         edge.loss or 0.0,
-        edge.queue or DEFAULT_QUEUE,
+        edge.queue or usual_queue(edge.rate or 0),
         address if "/" in address else f"{address}/8",
     )
 

@@ -8,7 +8,15 @@ from msgspec import Meta, Struct
 from emulation.errors import InputError
 from emulation.topology.draft import Draft, Edge, Node
 from emulation.topology.formats.values import number
-from emulation.topology.model import DEFAULT_QUEUE, DEFAULT_RATE, MIN_RATE, Host, Link, Topology
+from emulation.topology.model import (
+    DEFAULT_RATE,
+    MAX_QUEUE,
+    MIN_RATE,
+    Host,
+    Link,
+    Topology,
+    usual_queue,
+)
 from emulation.topology.names import NAME_RULE, quote, safe_name
 from emulation.topology.percent import LossRate
 from protocol.units import Duration, Rate
@@ -16,7 +24,8 @@ from routerd.config.toml_files import MAX_TOML_BYTES, check_version, convert, pa
 
 VERSION = 1
 
-_Queue = Annotated[int, Meta(ge=1, le=100_000)]
+_Queue = Annotated[int, Meta(ge=1, le=MAX_QUEUE)]
+_KIND = ("hidden", "unshaped", "offloads")
 
 
 class _Router(Struct, forbid_unknown_fields=True):
@@ -34,6 +43,8 @@ class _Link(Struct, forbid_unknown_fields=True):
     km: Annotated[float, Meta(ge=0, le=1e9)] | None = None
     loss: LossRate | None = None
     hidden: bool | None = None
+    unshaped: bool | None = None
+    offloads: bool | None = None
 
 
 class _Host(Struct, forbid_unknown_fields=True):
@@ -42,8 +53,9 @@ class _Host(Struct, forbid_unknown_fields=True):
     rate: Rate | None = None
     delay: Duration = Duration(0)
     loss: LossRate = LossRate(0)
-    queue: _Queue = DEFAULT_QUEUE
+    queue: _Queue | None = None
     address: str | None = None
+    offloads: bool | None = None
 
 
 class _Demand(Struct, forbid_unknown_fields=True):
@@ -57,10 +69,13 @@ class _File(Struct, forbid_unknown_fields=True):
     name: str = ""
     rate: Rate = Rate(DEFAULT_RATE)
     delay: Duration = Duration(0)
-    queue: _Queue = DEFAULT_QUEUE
+    queue: _Queue | None = None
     loss: LossRate = LossRate(0)
     hidden: bool = False
+    unshaped: bool = False
+    offloads: bool = False
     routers: tuple[str | _Router, ...] = ()
+    switches: tuple[str | _Router, ...] = ()
     links: tuple[tuple[str, str] | _Link, ...] = ()
     hosts: tuple[_Host, ...] = ()
     demands: tuple[_Demand, ...] = ()
@@ -76,8 +91,13 @@ def read(text: str, draft: Draft) -> None:
     draft.scales_speeds = False
     links = [link if isinstance(link, _Link) else _Link(*link) for link in file.links]
     linked = dict.fromkeys(end for link in links for end in (link.a, link.b))
+    switches = [_as_table(entry) for entry in file.switches]
+    for switch in switches:
+        linked.pop(switch.name, None)
     for entry in file.routers or linked:
-        _add_router(entry if isinstance(entry, _Router) else _Router(entry), draft)
+        _add_node(_as_table(entry), draft, "router")
+    for switch in switches:
+        _add_node(switch, draft, "switch")
     for place, link in enumerate(links):
         for end in (link.a, link.b):
             if end not in draft.nodes:
@@ -88,25 +108,37 @@ def read(text: str, draft: Draft) -> None:
             raise InputError(f"links[{place}]: expected a rate of at least {Rate(MIN_RATE)}")
         delay = file.delay if link.delay is None else link.delay
         loss = file.loss if link.loss is None else link.loss
-        hidden = file.hidden if link.hidden is None else link.hidden
+        kind = {key: _own_or_default(link, file, key) for key in _KIND}
         queue = link.queue or file.queue
-        draft.add_edge(Edge(link.a, link.b, rate, delay, queue, link.km, loss=loss, hidden=hidden))
+        draft.add_edge(Edge(link.a, link.b, rate, delay, queue, link.km, loss=loss, **kind))
     for place, host in enumerate(file.hosts):
         if host.rate is not None and host.rate < MIN_RATE:
             raise InputError(f"hosts[{place}]: expected a rate of at least {Rate(MIN_RATE)}")
-        access = host.rate and float(host.rate), float(host.delay), float(host.loss), host.queue
-        draft.add_host(Host(host.name, host.router, *access, host.address))
+        access = host.rate and float(host.rate), float(host.delay), float(host.loss)
+        queue = host.queue or usual_queue(host.rate or 0)
+        offloads = _own_or_default(host, file, "offloads")
+        draft.add_host(Host(host.name, host.router, *access, queue, host.address, offloads))
     for demand in file.demands:
         draft.add_demand(demand.source, demand.target, demand.size)
 
 
-def _add_router(router: _Router, draft: Draft) -> None:
+def _own_or_default(entry: _Link | _Host, file: _File, key: str) -> bool:
+    return bool(getattr(file if getattr(entry, key) is None else entry, key))
+
+
+def _as_table(entry: str | _Router) -> _Router:
+    return entry if isinstance(entry, _Router) else _Router(entry)
+
+
+def _add_node(router: _Router, draft: Draft, kind: str) -> None:
     if not router.name or safe_name(router.name) != router.name:
         raise InputError(
-            f"the router name {quote(router.name)} must be {NAME_RULE}; free text goes in its label"
+            f"the {kind} name {quote(router.name)} must be {NAME_RULE}; free text goes in its label"
         )
     position = router.position and (number(router.position[0]), number(router.position[1]))
-    draft.add_node(router.name, Node(router.label, position, name=router.name))
+    draft.add_node(
+        router.name, Node(router.label, position, name=router.name, is_switch=kind == "switch")
+    )
 
 
 def write(topology: Topology) -> str:
@@ -116,6 +148,8 @@ def write(topology: Topology) -> str:
         "routers": [_router_table(topology, name) for name in topology.routers],
         "links": [_link_table(link) for link in topology.links],
     }
+    if topology.switches:
+        document["switches"] = [_router_table(topology, name) for name in topology.switches]
     if topology.hosts:
         document["hosts"] = [_host_table(host) for host in topology.hosts]
     if topology.demands:
@@ -132,20 +166,20 @@ def _router_table(topology: Topology, name: str) -> dict[str, Any]:
 def _link_table(link: Link) -> dict[str, Any]:
     rate = str(Rate(link.rate)) if link.rate != DEFAULT_RATE else None
     ends = {"a": link.a, "b": link.b}
-    return _given(**ends, rate=rate, **_quality(link), km=link.length, hidden=link.hidden or None)
+    kind = {key: getattr(link, key) or None for key in _KIND}
+    return _given(**ends, rate=rate, **_quality(link), km=link.length, **kind)
 
 
 def _host_table(host: Host) -> dict[str, Any]:
     rate = host.rate and str(Rate(host.rate))
-    return _given(
-        name=host.name, router=host.router, rate=rate, **_quality(host), address=host.address
-    )
+    table = _given(name=host.name, router=host.router, rate=rate, **_quality(host))
+    return table | _given(address=host.address, offloads=host.offloads or None)
 
 
 def _quality(link: Link | Host) -> dict[str, Any]:
     return {
         "delay": str(Duration(link.delay)) if link.delay >= 1e-9 else None,
-        "queue": link.queue if link.queue != DEFAULT_QUEUE else None,
+        "queue": link.queue if link.queue != usual_queue(link.rate or 0) else None,
         "loss": str(LossRate(link.loss)) if link.loss else None,
     }
 

@@ -100,6 +100,7 @@ class Page {
     const { daemon, routers, hosts, links } = network;
     const betweenRouters = links.slice(0, links.length - hosts.length);
     const sizes = [count(routers, "router"), count(betweenRouters, "link")];
+    if (network.switches.length) sizes.push(count(network.switches, "LAN"));
     if (hosts.length) sizes.push(count(hosts, "host"));
     byId("summary").textContent = [daemon, ...sizes].join(" · ");
     this.asked = 0;

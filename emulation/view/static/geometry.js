@@ -4,10 +4,10 @@ const MARGIN = 48;
 const HOST_DISTANCE = 56;
 const PARALLEL_GAP = 26;
 
-// The place of every router and host. Hosts fan out in the widest gap between their router's links.
-export function place({ routers, hosts, links }, width, height) {
+// The place of every node. Hosts fan out in the widest gap between their router's links.
+export function place({ routers, switches, hosts, links }, width, height) {
   const margin = hosts.length ? MARGIN / 2 + HOST_DISTANCE : MARGIN;
-  const places = placeRouters(routers, width, height, margin);
+  const places = placeRouters([...routers, ...switches], width, height, margin);
   for (const name of new Set(hosts.map((host) => host.router))) {
     const centre = places.get(name);
     const peers = neighbours(links, name).flatMap((peer) => places.get(peer) ?? []);

@@ -32,7 +32,7 @@ export class NetworkMap {
     this.bows = bows(network.links);
     // Links and routers are made once, so that hover, focus and a click outlive a redraw.
     this.links = network.links.map((link, index) => this.makeLink(link, index, onLink));
-    this.nodes = [...network.routers, ...network.hosts];
+    this.nodes = [...network.routers, ...network.hosts, ...network.switches];
     this.routers = this.nodes.map((node) => this.makeRouter(node, onRouter));
     this.circuits = svg("g", { class: "overlay circuits" });
     this.hops = svg("g", { class: "overlay" });
@@ -57,6 +57,10 @@ export class NetworkMap {
     const letters = [...router.label];
     const label = letters.length > LONGEST_LABEL
       ? `${letters.slice(0, LONGEST_LABEL - 1).join("")}…` : router.label;
+    if (this.network.switches.includes(router)) {
+      return svg("g", { class: "router switch", "data-name": router.name },
+        svg("rect", { class: "shape", x: -11, y: -4, width: 22, height: 8 }), svg("text", {}, label));
+    }
     const isHost = "router" in router;
     const shape = isHost
       ? svg("rect", { x: -7, y: -7, width: 14, height: 14, rx: 2 }) : svg("circle", { r: RADIUS });
@@ -127,7 +131,12 @@ export class NetworkMap {
   }
 
   // Next hops and circuits name routers, so among parallel links a working one stands for all.
-  wayBetween(from, to) {
+  // Across a shared LAN, this is the way to its switch.
+  wayBetween(from, neighbour) {
+    const linked = (name) => neighbours(this.network.links, name);
+    const lan = this.network.switches.map(({ name }) => name)
+      .find((name) => [from, neighbour].every((end) => linked(name).includes(end)));
+    const to = lan === undefined || linked(from).includes(neighbour) ? neighbour : lan;
     const joining = this.network.links.flatMap(({ a, b }, index) =>
       (a === from && b === to) || (a === to && b === from) ? [index] : []);
     const index = joining.find((index) => !isBroken(this.state.links[index])) ?? joining[0];
@@ -170,7 +179,7 @@ export class NetworkMap {
       source: routes?.source === name,
       destination: routes?.destination === name,
       "no-route": routes?.next_hops.every((hop) => hop.router !== name)
-        && routes.destination !== name,
+        && routes.destination !== name && !element.classList.contains("switch"),
       stopped: stopped.includes(name),
     };
     for (const [flag, on] of Object.entries(flags)) element.classList.toggle(flag, Boolean(on));
@@ -207,7 +216,8 @@ export class NetworkMap {
 
   drawCircuits() {
     this.circuits.replaceChildren(...this.state.circuits.map(({ path }) => {
-      const ways = path.slice(1).map((to, index) => this.wayBetween(path[index], to));
+      const ways = path.slice(1).flatMap((to, index) => // from both ends, to cross a switch
+        [this.wayBetween(path[index], to), this.wayBetween(to, path[index])]);
       const d = ways.map((way) => line(way.stretch(0, way.length))).join("");
       return svg("path", { class: "circuit", d });
     }));
@@ -225,12 +235,13 @@ export class NetworkMap {
     const [link, now] = [this.network.links[index], this.state.links[index]];
     const directions = [[link.a, link.b], [link.b, link.a]].map(([from, to], direction) => {
       const { load, bits, drops, backlog } = now.directions[direction];
-      return `${from} → ${to}: ${percent(load)}, ${rate(bits)}, ${backlog} queued, `
+      const full = now.rate ? `${percent(load)}, ` : "";
+      return `${from} → ${to}: ${full}${rate(bits)}, ${backlog} queued, `
         + `${Math.round(drops)} drops/s${this.describeMeasured(from, index)}`;
     });
     const speed = now.rate ? rate(now.rate) : "unshaped";
     const title = `${link.a} – ${link.b}: ${now.state}, ${speed}, ${duration(now.delay)}`;
-    return [title, ...(now.rate ? directions : [])].join("\n"); // only a shaper counts traffic
+    return [title, ...directions].join("\n");
   }
 
   describeRouter({ name, label, address }) {

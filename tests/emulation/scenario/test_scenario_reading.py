@@ -129,3 +129,22 @@ def test_nothing_is_written_for_a_wrong_file_or_over_other_files(path, capsys):
     assert main(["run", str(path), "--out", str(path.parent)]) == 2
     assert "not empty" in capsys.readouterr().err
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("keys", "rest", "problem"),
+    [
+        (', rate = "1Mbit"', "", "rate"),
+        (', start = "10s"', "", "start: must be before 10s"),
+        (', stop = "11s"', "", "stop: 11s is after the end"),
+        (', size = "0B"', "", "size: expected at least 1B"),
+        (", flows = 100", "", "makes 1200 transfers"),
+        ("", 'expect = [{that = "finished", traffic = "t"}]', "never finishes"),
+        ("", 'expect = [{that = "loss", traffic = "t", at_most = "1%"}]', "is TCP"),
+        ("", 'event = [{at = "1s", do = "send", traffic = "t", load = "1%"}]', "is TCP"),
+    ],
+)
+def test_wrong_tcp_traffic_is_refused(path, keys, rest, problem):
+    path.write_text(f'{BASE}traffic.t = {{ protocol = "tcp"{keys} }}\n{rest}')
+    with pytest.raises(InputError, match=problem):
+        read(path)

@@ -118,3 +118,31 @@ def test_a_drained_link_can_fail_unnoticed_and_is_used_again_afterwards(tmp_path
     assert code == 0, played
     direct = played["links"]["mean"][0][0]
     assert direct > 0.03  # 1 of 5 Mbit/s, for some of the last 4 s
+
+
+def test_tcp_transfers_on_a_lan_start_stop_and_finish(tmp_path):
+    code, results, out = run(
+        tmp_path,
+        """
+        topology = "lan:3"
+        duration = "4s"
+        network = { rate = "20Mbit", offloads = true }
+        traffic.long = { protocol = "tcp", from = "r0", to = "r1", start = "1s", stop = "3s" }
+        traffic.small = { protocol = "tcp", size = "20kB" }
+        traffic.huge = { protocol = "tcp", from = "r2", to = "r0", size = "1GB", start = "2s" }
+        event = [{ at = "3.5s", do = "down", link = ["r2", "s0"] }]
+        expect = [
+            { that = "throughput", traffic = "long", after = "1s", at_least = "1Mbit" },
+            { that = "throughput", traffic = "long", before = "0.5s", at_least = "1kbit" },
+            { that = "throughput", traffic = "long", after = "3.7s", at_least = "1kbit" },
+            { that = "throughput", traffic = "long", at_least = "11Mbit" },
+            { that = "finished", traffic = "small" },
+            { that = "finished", traffic = "huge" },
+        ]
+        """,
+    )
+    (played,) = results["runs"]
+    holds = [check["holds"] for check in played["checks"]]
+    assert (code, holds) == (1, [True, False, False, False, True, False, True]), played["checks"]
+    assert max(played["traffic"]["long"]["throughput"]) > 1e6
+    assert "Traffic: long" in (out / "report.html").read_text()

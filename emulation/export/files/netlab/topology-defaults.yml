@@ -24,3 +24,5 @@ attributes.link.shape:
   queue: {type: int, min_value: 1}
   delay: {type: int, min_value: 0}
   loss: {type: float, min_value: 0, max_value: 100}
+  unshaped: bool
+  offloads: bool
