@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import closing
 from ipaddress import ip_address, ip_network
 from pathlib import Path
 
@@ -9,10 +10,12 @@ import pytest
 import yaml
 
 from emulation.cli import main
+from emulation.export import plan
 from emulation.lab import Daemon, Lab
-from emulation.topology import load
+from emulation.topology import Link, load
 from emulation.traffic import UdpLoad
 from routerd.cli import main as routerd
+from tests.namespaces import Namespace
 from tests.polling import eventually
 from tests.programs import require
 
@@ -182,3 +185,15 @@ def test_an_exported_link_has_its_delay_loss_rate_and_queue(export, tmp_path):
     assert 0.1 <= light.mean_delay < 0.12
     assert 0.45 < heavy.loss < 0.6
     assert 0.13 < heavy.mean_delay < 0.19  # the delay, and 5 packets of 12 ms
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize("flag", ["unshaped", "offloads"])
+def test_the_start_script_makes_each_kind_of_link(flag):
+    command = plan.shape_command("eth0", Link("a", "b", **{flag: True}))
+    with closing(Namespace()) as router:
+        router.ip("link add eth0 type veth peer name other", "link set eth0 up")
+        router.run("sh", "-euc", f"{(plan.FILES / 'shape.sh').read_text()}\n{command}")
+        (link,) = router.show("-details link show eth0")
+    assert link["qdisc"] == ("noqueue" if flag == "unshaped" else "htb")
+    assert (link["gso_max_segs"] > 1) == (flag == "offloads")

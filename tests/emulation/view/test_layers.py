@@ -17,8 +17,8 @@ from emulation.layers import LAYERS, NAMES, Block, Datagram, Trailer, core, lear
 from emulation.layers.circuits import REASONS
 from emulation.layers.framing import RouterIdField
 from protocol.circuits.model import Reason
-from protocol.prefixes import encoding
 from protocol.wire import codec, messages
+from protocol.wire import prefixes as encoding
 from protocol.wire.auth import Keys
 
 for path in (root := Path(protocol.__file__).parent).rglob("*.py"):
