@@ -5,7 +5,7 @@ Tell it the time with `advance`, feed it inputs, then call `step`, carry out the
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from random import Random
 
 from protocol.circuits.manager import Circuits
@@ -14,6 +14,7 @@ from protocol.links.interface import Interface, Meter
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import Sender, packet_size
 from protocol.neighbors.table import NeighborTable
+from protocol.neighbors.warnings import link_name, loss_text
 from protocol.node import Port
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
@@ -30,8 +31,6 @@ from protocol.wiring.sessions import Sessions, State
 from protocol.wiring.timers import BATCH, Timers
 from protocol.wiring.view import View
 
-MANY_ROUTES = 16
-
 
 class Router:
     def __init__(self, settings: Settings, meter: Meter, now: float, rng: Random) -> None:
@@ -40,14 +39,16 @@ class Router:
         self.id = settings.router_id
         self.now = self.deadline = now
         self._by_port: dict[Port, Neighbor] = {}
-        self.routes = RouteTable(context, self._by_port, self._wish, self._on_reachable)
+        self.routes = RouteTable(
+            context, self._by_port, self._wish, self._on_reachable, self._keeps_origin
+        )
         self.prefixes = PrefixTable(context, self.routes.set_local)
         self.steering = steering = Steering(context, self._by_port, self.routes, self.prefixes)
         self.sender = Sender(context, self.routes.describe, self.prefixes.pages.get, steering.rider)
         parts = context, self._by_port, self.routes, self.prefixes, self.sender, steering
         self.sessions = Sessions(*parts)
         self.neighbors = NeighborTable(
-            context, self.sender, meter, self._on_up, self._on_down, self._by_port
+            context, self.sender, meter, self._on_up, self._on_down, self._on_doubt, self._by_port
         )
         self.view = view = View(*parts)
         self.ports, self.destinations = view.ports, view.destinations
@@ -134,16 +135,15 @@ class Router:
         for neighbor in self._by_port.values():
             self.sender.send_now(neighbor, wire.Goodbye(wire.STOPPING))
 
-    def brace(self) -> list[Datagram]:
-        """What to send before a step with much to do, lest the neighbours take us for dead."""
-        if self.paused or len(self.routes.stale) < MANY_ROUTES:
-            return []
-        self.sender.pace.expect_work()
-        effects, self.context.effects = self.context.effects, Effects()
-        for neighbor in self._by_port.values():
-            self.sender.ask_for_patience(neighbor)
-        hellos, self.context.effects = self.context.effects.datagrams, effects
-        return hellos
+    def probes(self) -> Iterator[Datagram]:
+        """The datagrams that bear the time. Call `advance` after sending each, and then `step`.
+
+        Sent after the step, they would count its work as the link's delay.
+        """
+        if not self.paused and self.now >= self.deadline:
+            self._timers.note_lateness(self.now - self.deadline)
+            self.deadline = math.inf  # until the step
+            yield from self._timers.greet()
 
     def step(self) -> Effects:
         if self.paused:
@@ -155,15 +155,18 @@ class Router:
 
     def _work(self) -> None:
         now = self.now
-        if now >= self._timers.deadline or now >= self.neighbors.check_at:
+        self.context.effects.datagrams += self.probes()
+        if is_due := now >= self._timers.deadline:
             self._run_timers()
+        if is_due or now >= self.neighbors.check_at:
+            self.neighbors.check()
         if now >= self.neighbors.handshakes.deadline:
             self.neighbors.handshakes.on_timer({port.interface for port in self._by_port})
         if now >= self.circuits.deadline:
             self.circuits.on_timer()
         self.prefixes.digest()
         self.steering.settle()
-        self.routes.settle()
+        has_backlog = self.routes.settle()
         self.steering.last_resort.tell_changes(self.context.effects.routes)
         self.prefixes.settle()
         self.sessions.flush()
@@ -172,7 +175,7 @@ class Router:
             self.sessions.flush_at,
             self.neighbors.check_at,
             self.neighbors.handshakes.deadline,
-            now + BATCH if self.routes.stale else self.routes.deadline,
+            now + BATCH * (not has_backlog) if self.routes.stale else self.routes.deadline,
             self.circuits.deadline,
         )
 
@@ -186,7 +189,6 @@ class Router:
         for message in messages:
             received[type(message)] += 1
             if isinstance(message, wire.Hello):
-                self.neighbors.on_hello(neighbor, message, header.counter == neighbor.highest)
                 self.routes.on_hold(neighbor)
             elif (code := KIND_OF[type(message)].code) in wire.LEARNER_CODES:
                 if self.sessions.shares_learner(neighbor):
@@ -199,20 +201,21 @@ class Router:
                 neighbor.on_ack(message.counter)
             elif isinstance(message, wire.Probe):
                 neighbor.responder.on_probe(arrived, message)
-                neighbor.channel.waiting = True
             elif isinstance(message, wire.ProbeReply):
-                neighbor.gauge.on_reply(arrived, message, neighbor.responder.trip)
+                neighbor.gauge.on_reply(arrived, message)
             elif isinstance(message, wire.Report):
-                reluctance = neighbor.their_reluctance
-                neighbor.on_report(arrived, message)
-                if neighbor.their_reluctance != reluctance:
-                    self.steering.last_resort.review_links()
+                self._on_report(neighbor, message, arrived)
+            elif isinstance(message, wire.Mtu):
+                neighbor.gauge.on_mtu(message.bytes)
             elif isinstance(message, Reluctance):
                 self.steering.last_resort.hear(port, message)
             elif isinstance(message, wire.Test):
-                neighbor.on_test(arrived, message, packet_size(neighbor, size))
+                if result := neighbor.responder.on_test(
+                    arrived, message, packet_size(neighbor, size)
+                ):
+                    neighbor.channel.queue(result, False)
             elif isinstance(message, wire.TrainResult):
-                neighbor.gauge.trains.on_result(arrived, *message)
+                neighbor.gauge.on_train(arrived, message)
             elif isinstance(message, wire.Goodbye):
                 self.neighbors.on_goodbye(neighbor, message)
                 return
@@ -223,6 +226,16 @@ class Router:
             if self.routes.barred_until:
                 self._unbar_if_all_met()
 
+    def _on_report(self, neighbor: Neighbor, report: wire.Report, arrived: float) -> None:
+        reluctance, estimate = neighbor.their_reluctance, neighbor.gauge.estimate
+        neighbor.on_report(arrived, report)
+        if neighbor.their_reluctance != reluctance:
+            self.steering.last_resort.review_links()
+        if neighbor.port.loss and not estimate.loss:
+            self.context.warn("link", loss_text(neighbor))
+        elif estimate.loss and not neighbor.port.loss:
+            self.context.inform("link", f"{link_name(neighbor)} has stopped losing packets")
+
     def compare_learners(self) -> None:
         foreign = self.sessions.foreign_learners()
         if bool(foreign) != self.learning.mixed:
@@ -232,7 +245,7 @@ class Router:
                 self.context.warn("mixed_learners", foreign[0])
 
     def _run_timers(self) -> None:
-        due = self._timers.run(self.deadline, self.learner.interval)
+        due = self._timers.run(self.learner.interval)
         if due.learner:
             self.learning.call(self.learner.on_tick)
         if due.tidying:
@@ -243,6 +256,9 @@ class Router:
 
     def _wish(self, destination: int) -> Mapping[Port, float]:
         return self.steering.amend(destination, self.learning.wish(destination))
+
+    def _keeps_origin(self, destination: int) -> bool:
+        return self.steering.origins.is_pinned(destination)
 
     def _on_reachable(self, destination: int, reachable: bool) -> None:
         self.prefixes.set_reachable(destination, reachable)
@@ -266,6 +282,12 @@ class Router:
             self.routes.distrust(port)
         self.sessions.tell_all(neighbor)
         self.steering.last_resort.review_links()
+
+    def _on_doubt(self, neighbor: Neighbor) -> None:
+        self.routes.on_doubt(neighbor)
+        state = neighbor.liveness.state.value
+        text = f"is {state}: traffic avoids it" if neighbor.liveness.is_doubted else "works again"
+        self.context.inform("doubt", f"{link_name(neighbor)} {text}")
 
     def _on_down(self, port: Port, forwards_until: float) -> None:
         self.routes.on_port_down(port, forwards_until)

@@ -9,8 +9,10 @@ from typing import Annotated, Any
 
 import msgspec
 
-from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
+from protocol.neighbors.liveness import MAX_GRACE
+from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.overtaking import Overtaking
+from protocol.neighbors.window import Window
 from protocol.node import Port
 from protocol.router import Router
 from protocol.routes.guard import Guard
@@ -48,6 +50,7 @@ class SavedNeighbor(msgspec.Struct):
     unknown: dict[U32, U32]
     carrier_losses: int | None = None
     learned_capacity: float = 0.0
+    their_reluctance: int = 0
 
 
 class SavedGuard(msgspec.Struct):
@@ -105,12 +108,15 @@ def announce_pause(router: Router) -> None:
 
 def pause_is_known(router: Router) -> bool:
     neighbors = router.neighbors.by_port.values()
-    return not any(each.channel.owes(router.id) and each.hold < PAUSE for each in neighbors)
+    return not any(
+        each.channel.owes(router.id) and each.liveness.hold < PAUSE for each in neighbors
+    )
 
 
 def pause(router: Router) -> Snapshot:
     """Feed the router nothing after this; one more `step` sends its last datagrams."""
-    router.routes.settle()
+    while router.routes.settle():
+        pass
     neighbors = list(router.neighbors.by_port.values())
     milliseconds = round(PAUSE * 1000)
     for neighbor in neighbors * PAUSE_HELLOS:
@@ -150,6 +156,7 @@ def resume(router: Router, snapshot: Snapshot) -> None:
     router.steering.resume(session.steering, ports)
     for neighbor in router.neighbors.by_port.values():
         neighbor.channel.mark_pages(router.prefixes.pages.all_keys())
+    router.steering.last_resort.review_links()
     router.compare_learners()
     relearn(router, snapshot)
     router.routes.reconsider_all()
@@ -180,14 +187,15 @@ def _save_neighbor(neighbor: Neighbor) -> SavedNeighbor:
         neighbor.token,
         neighbor.their_token,
         neighbor.counter,
-        neighbor.highest,
-        neighbor.interval,
-        neighbor.hold,
+        neighbor.window.highest,
+        neighbor.liveness.interval,
+        neighbor.liveness.hold,
         neighbor.algorithm,
         port.reverse_capacity,
         neighbor.channel.unknown,
         neighbor.interface.carrier_losses,
         port.capacity if port.capacity_source == "learned" else 0.0,
+        neighbor.their_reluctance,
     )
 
 
@@ -200,12 +208,14 @@ def _resume_neighbor(router: Router, saved: SavedNeighbor) -> Neighbor | None:
     tokens = saved.token, saved.their_token
     neighbor = router.neighbors.add(interface, saved.address, saved.router, tokens)
     neighbor.counter = saved.counter
-    neighbor.highest, neighbor.overtaking = saved.highest, Overtaking(saved.highest)
+    neighbor.window, neighbor.overtaking = Window(saved.highest), Overtaking(saved.highest)
+    neighbor.window.excuse()
     neighbor.algorithm, neighbor.port.reverse_capacity = saved.algorithm, saved.their_capacity
-    neighbor.interval = saved.interval
+    neighbor.their_reluctance = saved.their_reluctance
     if saved.learned_capacity:
         neighbor.gauge.resume(router.now, saved.learned_capacity)
-    neighbor.hold = saved.hold + MAX_GRACE / 2  # it may have begun to restart too
+    neighbor.liveness.interval = saved.interval
+    neighbor.liveness.hold = saved.hold + MAX_GRACE / 2  # it may have begun to restart too
     router.routes.on_hold(neighbor)
     neighbor.paused_until = router.now + PAUSE
     for destination, serial in saved.unknown.items():

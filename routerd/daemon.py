@@ -13,7 +13,7 @@ from typing import Any
 
 from protocol import snapshot
 from protocol.ids import dotted, duplicate_id_text
-from protocol.links.warnings import link_warnings
+from protocol.neighbors.warnings import link_warnings
 from protocol.wire.prefixes import unpack
 from routerd import __version__
 from routerd.config import effective, key_file
@@ -323,7 +323,9 @@ class Daemon:
         router, counters = engine.router, engine.router.context.counters
         warnings = [*self._key_warnings(), *engine.warnings, *router.sessions.foreign_learners()]
         warnings += router.learning.warnings()
-        warnings += link_warnings(router.ports, router.learner.name, router.learner.uses_cost)
+        warnings += link_warnings(
+            router.neighbors.by_port.values(), router.learner.name, router.learner.uses_cost
+        )
         warnings += self._drains.warnings()
         if seconds := router.routes.barred_for():
             warnings.append(_barred_text(seconds))

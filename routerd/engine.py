@@ -27,7 +27,7 @@ from routerd.transport.endpoint import Arrival
 ADDRESS_POLL = 0.5  # seconds, as are the next three
 REROUTE = 0.03
 LONG_REROUTE = 0.5  # while packets wait for it
-MAX_AGE = 1.0
+MAX_AGE = 5.0
 
 
 class Engine:
@@ -232,7 +232,9 @@ class Engine:
     def _on_arrivals(self, arrivals: list[Arrival]) -> None:
         self.router.advance(time.monotonic())
         wall_clock = time.time()  # which may have been stepped
-        for interface, address, data, on_link, arrived_at in arrivals:
+        for interface, data, (address, on_link, arrived_at, after_overflow) in arrivals:
+            if after_overflow:
+                self.router.neighbors.on_overflow(interface)
             if on_link and self._is_plausible(interface, address):
                 age = wall_clock - arrived_at
                 self.router.receive(interface, address, data, age if 0 < age < MAX_AGE else 0.0)
@@ -277,8 +279,9 @@ class Engine:
 
     def _step(self) -> None:
         router = self.router
-        for datagram in router.brace():
+        for datagram in router.probes():
             self._transport.send(datagram)
+            router.advance(time.monotonic())
         effects = router.step()
         # First, so that no failure below can leave us without a timer. An earlier one may stand:
         # waking for nothing is cheaper than re-arming after each datagram.

@@ -10,6 +10,7 @@ from scapy.fields import (
     IEEEFloatField,
     IntField,
     LongField,
+    ShortField,
     StrField,
     XLongField,
 )
@@ -45,6 +46,11 @@ class Test(Message):
         ByteField("length", 0),
         _PaddingField("padding", b""),
     ]
+
+
+@layer(12, "mtu")
+class Mtu(Message):
+    fields_desc = [ShortField("bytes", 0)]
 
 
 @layer(96, "train-result")

@@ -9,7 +9,7 @@ from emulation.topology import Link
 from protocol.links.interface import Count, Interface, Reading
 from protocol.node import Port
 from protocol.router import Router
-from protocol.shared.effects import NextHops
+from protocol.shared.effects import Datagram, NextHops
 from protocol.wire.prefixes import Prefix
 
 PACKET_BYTES = 1500
@@ -43,6 +43,7 @@ class Wire:
     rate: float
     delay: float
     on_lan: bool = False
+    is_physical: bool = False  # the link's rate is the port's own, and there is no shaper
     up: bool = True
     cuts: int = 0
     loss: float = 0.0  # after the queue, and unknown to the sender; 1 is a blackhole
@@ -50,6 +51,7 @@ class Wire:
     overflow: float = 0.0  # the share of what is offered that the queue drops
     drop_over: int | None = None  # bytes: larger frames are lost
     burst: int = 3000  # bytes that the shaper passes at once after a pause
+    stalled_until: float = 0.0  # datagrams wait until then
     free_at: float = -1e9  # when the shaper has paid for the datagrams so far
     totals: Totals = _NOTHING
     before: Totals = _NOTHING  # a step earlier
@@ -74,7 +76,7 @@ class Wire:
     def wait(self, now: float, size: int) -> float:
         """Seconds for which a datagram queues, behind the data and the datagrams before it."""
         self.free_at = max(self.free_at, now - 8 * self.burst / self.rate) + 8 * size / self.rate
-        return max(self.free_at - now, 0.0) + 8 * self.backlog / self.rate
+        return max(self.free_at - now, self.stalled_until - now, 0.0) + 8 * self.backlog / self.rate
 
     def counters(self, now: float) -> Totals:
         """They run smoothly, one step behind, or a rate would depend on when it is read."""
@@ -86,8 +88,12 @@ class Wire:
     def describe(self, link_local: str) -> Interface:
         """As its sender sees it."""
         told = Interface(self.shown_as, self.rate, link_local, carrier_losses=self.cuts)
+        if self.is_physical:
+            return told._replace(capacity=self.link.rate, shaped=False, source="driver")
         if self.link.hidden:
-            return told._replace(capacity=DRIVER_SPEED, shaped=False, source="driver")
+            return told._replace(
+                capacity=DRIVER_SPEED, shaped=False, source="driver", is_virtual=True
+            )
         return told
 
 
@@ -104,6 +110,8 @@ class Host:
     routes: dict[int, NextHops] = field(default_factory=dict)
     prefixes: dict[Prefix, int] = field(default_factory=dict)
     wake_at: float = float("inf")
+    frozen_until: float = 0.0  # its daemon gets no CPU until then
+    unread: list[tuple[str, Datagram, float]] = field(default_factory=list)  # interface, arrival
     writes: int = 0
 
     @property
@@ -130,7 +138,7 @@ class Host:
 
     def forwarding(self, destination: int) -> dict[Wire, float]:
         """As Linux does it: hops without carrier are skipped, and the backup is the last resort."""
-        shares, backup = self.routes.get(destination) or ({}, None)
+        shares, backup, *_ = self.routes.get(destination) or NextHops({})
         live: dict[Wire, float] = {}
         for port, share in shares.items():
             if (wire := self.wire_to(port)).up:
@@ -144,7 +152,7 @@ class Host:
 
     def purge(self, interface: str) -> None:
         """Linux deletes a link's nexthops with its carrier. Only a daemon brings them back."""
-        for destination, (shares, backup) in self.routes.items():
+        for destination, (shares, backup, *_) in self.routes.items():
             left = {port: share for port, share in shares.items() if port.interface != interface}
             if backup and backup.interface == interface:
                 backup = None

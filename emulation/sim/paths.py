@@ -23,7 +23,7 @@ def find_cycle(starts: Iterable[Host], destination: int) -> list[str] | None:
             return [*names[names.index(host.name) :], host.name]
         elif host not in cleared:
             path[host] = None
-            shares, backup = host.routes.get(destination) or ({}, None)
+            shares, backup, *_ = host.routes.get(destination) or ({}, None)
             wires = [host.wire_to(port) for port in (*shares, backup) if port]
             stack.append(iter([wire.receiver for wire in wires if wire.up]))
     return None

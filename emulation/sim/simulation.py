@@ -26,12 +26,15 @@ FIRST_ID = int(IPv4Address("10.0.0.1"))
 PROCESSING = 0.0002  # seconds from one router's send to the next one's reaction
 START_UP = 0.3  # seconds that a process takes to start
 SETTLING = 2.0
+OVERTAKEN = 0.06  # seconds by which a reordered datagram is late: a little over a hello
 SAMPLES_PER_ROUTER = 20  # packets a second that are followed for learners that sample
 
 
 class Simulation:
-    """`loss`, `repeats` and `jitter` (seconds) afflict control packets on every link.
+    """`loss`, `repeats`, `jitter` (seconds) and `reorder` afflict control packets on every link.
 
+    `reorder` is the share of them that a later one overtakes. With `physical`, links are ports
+    whose driver reports their true rate, and have no shaper.
     The links among the routers of `lan` share one interface, and keep their carrier when cut.
     Other keywords are fields of `protocol.settings.Settings`, as are `overrides`, by router.
     """
@@ -47,11 +50,13 @@ class Simulation:
         repeats: float = 0.0,
         lan: Collection[str] = (),
         overrides: Mapping[str, Mapping[str, Any]] | None = None,
+        reorder: float = 0.0,
+        physical: bool = False,
         **settings: Any,
     ) -> None:
         self.topology = topology
         self.now = 0.0
-        self.loss, self.jitter, self.repeats = loss, jitter, repeats
+        self.loss, self.jitter, self.repeats, self.reorder = loss, jitter, repeats, reorder
         self.flow = Flow()
         self.notices: dict[tuple[str, str], Notice] = {}  # the latest, by router and topic
         self.after_event: Callable[[str], None] | None = None
@@ -72,6 +77,7 @@ class Simulation:
             for sender, receiver in ((a, b), (b, a)):
                 wire = Wire(link, sender, receiver, f"eth{index}", link.rate, link.delay)
                 wire.loss, wire.on_lan = link.loss, link.a in lan and link.b in lan
+                wire.is_physical = physical
                 sender.wires[wire.interface] = wire
                 self.wires.append(wire)
         self._fluid = Fluid(self.wires, Random(seed))
@@ -151,6 +157,15 @@ class Simulation:
             wire.loss = wire.loss if loss is None else loss
             wire.delay = wire.delay if delay is None else delay
         self._show_interfaces(a, b)
+
+    def stall(self, a: str, b: str, seconds: float) -> None:
+        """The link holds its datagrams up, as a radio does during a scan, and loses none."""
+        for wire in self._between(a, b) + self._between(b, a):
+            wire.stalled_until = self.now + seconds
+
+    def freeze(self, name: str, seconds: float) -> None:
+        """The daemon gets no CPU, while its kernel forwards and queues its datagrams."""
+        self._host(name).frozen_until = self.now + seconds
 
     def drain(self, name: str, *towards: str) -> None:
         """The links to these neighbours, or else the whole router."""
@@ -256,9 +271,7 @@ class Simulation:
         return Router(told, host, self.now + host.clock_offset, rng)
 
     def _effects_of_step(self, router: Router) -> Effects:
-        hellos, effects = router.brace(), router.step()
-        effects.datagrams[:0] = hellos
-        return effects
+        return router.step()
 
     def _pause(self, host: Host, router: Router) -> snapshot.Snapshot:
         return snapshot.pause(router)
@@ -283,7 +296,10 @@ class Simulation:
             host.prefixes = dict(router.prefixes.chosen)
 
     def _wake(self, host: Host) -> None:
-        if host.router and self.now == host.wake_at:
+        if self.now == host.wake_at < host.frozen_until:
+            host.wake_at = host.frozen_until
+            self._at(host.wake_at, self._wake, host)
+        elif host.router and self.now == host.wake_at:
             host.wake_at = float("inf")
             # Rounding must not leave the router's clock just short of its deadline.
             host.router.advance(self.now + host.clock_offset + 1e-9)
@@ -292,11 +308,16 @@ class Simulation:
     def _deliver(self, wire: Wire, datagram: Datagram) -> None:
         host = wire.receiver
         if host.router and wire.up:
-            host.router.advance(self.now + host.clock_offset)
-            host.router.receive(wire.shown_as, datagram.source, datagram.data)
-            self._step(host, host.router)
+            host.unread.append((wire.shown_as, datagram, self.now))
+            if self.now >= host.frozen_until:
+                host.router.advance(self.now + host.clock_offset)
+                self._step(host, host.router)
 
     def _step(self, host: Host, router: Router) -> None:
+        unread, host.unread = host.unread, []
+        for interface, datagram, arrived in unread:
+            age = [self.now - arrived] if arrived < self.now else []  # the first release takes none
+            router.receive(interface, datagram.source, datagram.data, *age)
         effects = self._effects_of_step(router)
         host.writes += len(effects.routes)
         _apply(effects.routes, host.routes)
@@ -322,6 +343,7 @@ class Simulation:
         for _ in range(1 + (random() < self.repeats)):
             if random() < passes:
                 delay = PROCESSING + wire.delay + wire.wait(self.now, size)
+                delay += OVERTAKEN if self.reorder and random() < self.reorder else 0.0
                 self._at(self.now + delay + self.jitter * random(), self._deliver, wire, datagram)
 
     def _move_traffic(self) -> None:

@@ -1,82 +1,79 @@
-"""The capacity of a link whose bottleneck we cannot see.
+"""A link's capacity, and how well we know it.
 
-It is what arrives while a queue stands, or what a packet train shows. When more arrives than we
-thought possible, all we know is that there is room, so the figure stays ahead of the traffic until
-a queue stands again.
+Behind a modem or a tunnel, it is what arrives while the link is full, or what packet trains show.
+When more arrives than we thought possible, all we know is that there is room, so the figure stays
+ahead of the traffic until the link is full again.
 """
 
-import math
+from enum import Enum
 
-from protocol.links.trains import UNSHAPED
+from protocol.links.interface import Interface
 
 AGREE = 0.15  # by which two figures for the same capacity may differ
-GAIN = 0.3
-HEADROOM = 0.75  # the utilisation at which a link of unknown capacity is held
-LEAST = 1e3  # bit/s
-FIRST_DISTRUST, LAST_DISTRUST = 5.0, 600.0  # seconds for which trains may not raise the figure
-LIFE = 120.0  # seconds without any evidence, after which the figure doubles
+HEADROOM = 0.75  # the utilisation at which a link that has outgrown its figure is held
+LIFE = 120.0  # seconds without evidence, after which a link that was once slow gets another chance
+
+
+class Basis(Enum):
+    CONFIGURED = "the config or a shaper gives it"
+    LINE_RATE = "a physical port, which can only be slower"
+    UNKNOWN = "a guess, which may be too high or too low"
+    MEASURED = "traffic has filled the link"
+    PROBED = "packet trains show it"
+    OUTGROWN = "it is more than was measured"
+
+
+LEARNED = Basis.MEASURED, Basis.PROBED, Basis.OUTGROWN
 
 
 class Capacity:
-    def __init__(self, guess: float) -> None:
-        self.rate = self._guess = guess
-        self.is_learned = False
-        self.is_open = True  # no bottleneck has been seen at this rate
-        self.wants_train = False  # to confirm the one before
-        self._seen_at = 0.0
-        self._unconfirmed = 0.0
-        self._is_from_train = False
-        self._is_vouched_for = False  # by the latest train
-        self._distrust = FIRST_DISTRUST
-        self._distrust_until = -math.inf
+    def __init__(self, interface: Interface) -> None:
+        self.rate = self._stated = interface.capacity
+        if not interface.is_guess:
+            self._first = Basis.CONFIGURED
+        elif interface.source == "driver" and not interface.is_virtual:
+            self._first = Basis.LINE_RATE
+        else:
+            self._first = Basis.UNKNOWN
+        self.basis = self._first
+        self._expires_at = 0.0
 
     def on_full(self, now: float, delivered: float) -> None:
-        if delivered < (1 - AGREE) * self.rate and self._is_from_train:
-            # Either the link has slowed down, or it passes a burst faster than lasting traffic.
-            self._distrust_until = now + self._distrust
-            self._distrust = min(2 * self._distrust, LAST_DISTRUST)
-            self._is_from_train = False
-        is_near = self.is_learned and _agree(delivered, self.rate)
-        self._is_vouched_for &= is_near
-        self._set(now, self.rate + GAIN * (delivered - self.rate) if is_near else delivered)
+        if self.basis in LEARNED and agree(delivered, self.rate):
+            delivered = (2 * self.rate + delivered) / 3
+        self._set(Basis.MEASURED, delivered, now + LIFE)
 
-    def on_room(self, delivered: float, margin: float) -> None:
-        """This much arrived with no queue. `margin` is the error that the figure may have."""
-        self.is_open |= delivered > (1 + margin) * self.rate
-        if self.is_open and delivered > HEADROOM * self.rate:
-            self.rate, self.is_learned = delivered / HEADROOM, True
+    def on_room(self, now: float, delivered: float) -> None:
+        """This much has arrived, with neither a queue nor loss."""
+        limit = HEADROOM if self.basis is Basis.OUTGROWN else 1.02
+        if self.basis in LEARNED and delivered > limit * self.rate:
+            self._set(Basis.OUTGROWN, delivered / HEADROOM, now + LIFE)
 
-    def on_train(self, now: float, rate: float) -> None:
-        """`rate` is 0 if the train was unclear."""
-        before, self._unconfirmed, self.wants_train = self._unconfirmed, 0.0, False
-        self._is_vouched_for = False
-        if rate == UNSHAPED and not self._is_from_train:
-            return  # a shaper may pass a whole train as a burst
-        if not rate or (rate > self.rate and now < self._distrust_until):
-            return
-        if not self.is_open and _agree(rate, self.rate):
-            self._seen_at, self._is_vouched_for = now, True
-        elif rate == before == UNSHAPED:
-            self.rate, self.is_open = self._guess, True
-            self.is_learned = self._is_from_train = False
-        elif _agree(rate, before):
-            self._set(now, (rate + before) / 2)
-            self._is_from_train = self._is_vouched_for = True
+    def on_trains(self, now: float, rate: float | None, lasts: float) -> None:
+        """None if they met no bottleneck. The next ones follow within `lasts` seconds."""
+        if rate is None:
+            if self.basis is Basis.PROBED:  # else a shaper may have passed them as one burst
+                self.forget()
+        elif self.basis in (Basis.MEASURED, Basis.PROBED) and agree(rate, self.rate):
+            self._expires_at = now + lasts + LIFE
         else:
-            self._unconfirmed, self.wants_train = rate, not before
+            self._set(Basis.PROBED, rate, now + lasts + LIFE)
 
     def age(self, now: float) -> None:
-        """A link that once was slow, and has been avoided since, gets another chance."""
-        if self._is_vouched_for:
-            return  # the next train will tell, though a slow link can seldom afford one
-        if self.rate < self._guess and now > self._seen_at + LIFE:
-            self.rate, self.is_open, self._seen_at = min(2 * self.rate, self._guess), True, now
-            self.is_learned = self.rate < self._guess
+        if self.basis in LEARNED and now > self._expires_at:
+            self._set(Basis.OUTGROWN, 2 * self.rate, now + LIFE / 10)
 
-    def _set(self, now: float, rate: float) -> None:
-        self.rate, self._seen_at = max(rate, LEAST), now
-        self.is_learned, self.is_open = True, False
+    def forget(self) -> None:
+        self.basis, self.rate = self._first, self._stated
+
+    def _set(self, basis: Basis, rate: float, expires_at: float) -> None:
+        is_line_rate = self._first is Basis.LINE_RATE and rate > (1 - AGREE / 3) * self._stated
+        is_unbounded = basis is Basis.OUTGROWN and rate >= self._stated
+        if self._first is Basis.CONFIGURED or is_line_rate or is_unbounded:
+            self.forget()
+        else:
+            self.basis, self.rate, self._expires_at = basis, max(rate, 1e3), expires_at
 
 
-def _agree(one: float, other: float) -> bool:
+def agree(one: float, other: float) -> bool:
     return abs(one - other) <= AGREE * max(one, other)

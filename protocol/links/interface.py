@@ -24,6 +24,7 @@ class Interface(NamedTuple):
     exclusive: bool = True  # it has no subnet on which we might send to other hosts
     cost: float = 1.0
     last_resort: int = 0  # as in a Port
+    is_virtual: bool = False  # the speed that its driver reports is made up
 
     @property
     def is_guess(self) -> bool:

@@ -1,51 +1,50 @@
-"""The share of packets that a link loses for no reason of load, from the fate of our datagrams.
+"""The share of packets that a link loses, from the fate of our own datagrams.
 
-Loss is counted from the first in a sliding window, so that its onset shows at once. It is over when
-a run of arrivals has become too long to be luck.
+Loss is counted from its onset, so that it shows at once. A link that lost a share p of its packets
+is clean again after 9 / p in a row arrive.
 """
 
 from collections import deque
 
-WINDOW = 20.0  # seconds
-LEAST_WINDOW = 5  # datagrams, since a slow link can afford few large ones in that time
-LUCK = 9.0  # losses that a clean run should have had: the odds against are 8,000 to 1
+from protocol.links.receipts import Tally
+
+PROOF = 3  # reports that must show a thing. One hiccup of a link can spoil two.
+MEMORY = 20.0  # seconds for which losses that prove nothing yet are remembered
+LUCK = 9.0  # the odds against so long a run on a link that still loses are 8,000 to 1
 
 
 class Loss:
-    """The first `excused` losses prove nothing, and `prior` arrivals are assumed besides."""
+    """`prior` arrivals are assumed besides, or the first figures would be wild."""
 
-    def __init__(self, excused: int, prior: int) -> None:
-        self._excused, self._prior = excused, prior
-        self.count = 0  # datagrams whose fate is known
-        self._lost: deque[tuple[float, int]] = deque(maxlen=1024)  # when, and the count by then
-
-    def add(self, sent_at: float, arrived: bool) -> None:
-        self.count += 1
-        if not arrived:
-            self._lost.append((sent_at, self.count))
-        lost = self._lost
-        while lost and lost[0][0] < sent_at - WINDOW and lost[0][1] <= self.count - LEAST_WINDOW:
-            lost.popleft()
-
-    def forgive(self, since: float) -> None:
-        """These turn out to have met a full queue, or an outage."""
-        while self._lost and self._lost[-1][0] >= since:
-            self._lost.pop()
+    def __init__(self, prior: int) -> None:
+        self._prior = prior
+        self._count = self._lost = 0
+        # For each report that showed a loss: when, and both totals by then.
+        self._reports: deque[tuple[float, int, int]] = deque(maxlen=32)
 
     @property
-    def last_at(self) -> float:
-        return self._lost[-1][0] if self._lost else -float("inf")
-
-    @property
-    def clean_run(self) -> int:
-        return self.count - self._lost[-1][1] if self._lost else self.count
+    def is_suspected(self) -> bool:
+        return bool(self._reports)
 
     @property
     def rate(self) -> float:
-        if len(self._lost) <= self._excused:
+        if len(self._reports) < PROOF:
             return 0.0
-        first, last = self._lost[0][1], self._lost[-1][1]
-        losses = len(self._lost) - self._excused
-        if self.clean_run * losses > LUCK * (last - first + self._prior):
-            return 0.0
-        return losses / (self.count - first + self._prior)
+        _, count, lost = self._reports[0]
+        return (self._lost - lost) / (self._count - count + self._prior)
+
+    def add(self, now: float, tally: Tally) -> None:
+        self._count += tally.arrived + tally.lost
+        self._lost += tally.lost
+        reports = self._reports
+        while 0 < len(reports) < PROOF and reports[0][0] < now - MEMORY:
+            reports.popleft()
+        if tally.lost:
+            reports.append((now, self._count, self._lost))
+        elif len(reports) >= PROOF:
+            (_, first, lost), (_, last, _) = reports[0], reports[-1]
+            if (self._count - last) * (self._lost - lost) > LUCK * (last - first + self._prior):
+                reports.clear()
+
+    def forget(self) -> None:
+        self._reports.clear()

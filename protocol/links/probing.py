@@ -1,25 +1,16 @@
-"""When to send test datagrams and trains. Together they take under 1% of a link."""
+"""When to send tests and packet trains. Together they take under 1% of a link."""
 
+import math
 from typing import NamedTuple
 
-from protocol.links import trains
-from protocol.links.capacity import Capacity
-from protocol.node import Port
-from protocol.wire.messages import Test
+from protocol.links.capacity import Basis, Capacity, agree
+from protocol.wire.messages import UNSHAPED, Test
 
-TEST_SHARE = 0.005  # of the capacity
-ROUTINE_SHARE = 0.002  # the part of that for large tests while nothing is amiss
-TRAIN_SHARE = 0.003
-SAVINGS = 5.0  # seconds' worth of the tests' share that may be spent at once
-SMALL = 120  # bytes, with headers
-LARGEST = 1500
+SHARE = 0.003  # of the capacity, for each of small tests, large tests and trains
+SMALL, ETHERNET_MTU = 120, 1500  # bytes, with headers
 LONGEST = 0.05  # seconds for which a large test may hold up the hellos behind it
-# Seconds between large tests.
-SUSPICIOUS, BUSY, IDLE = 0.25, 1.0, 15.0
-# Seconds between trains.
-NEXT_STAGE, IDLE_TRAINS = 0.4, 20.0
-FIRST_RETRY, LAST_RETRY = 10.0, 300.0  # where none has shown a bottleneck
-ANSWER = 2.0
+STAGES = ((16, 400), (8, 1500), (16, 1500), (32, 1500))  # a train's large datagrams, and their size
+FIRST_PAUSE, LAST_PAUSE = 5.0, 600.0  # seconds between rounds of trains
 
 
 class Padded(NamedTuple):
@@ -28,80 +19,90 @@ class Padded(NamedTuple):
 
 
 class Tests:
-    """Datagrams whose only purpose is to arrive or not."""
+    """Datagrams of one size, whose only purpose is to arrive or not."""
 
-    def __init__(self, port: Port, now: float) -> None:
-        self._port = port
-        self._credit = 0.0  # bytes
-        self._at = self._large_at = now
+    def __init__(self) -> None:
+        self._paid_until = self._sent_at = -math.inf
 
-    def allows_large(self, mtu: int) -> bool:
-        return 8 * min(mtu, LARGEST) / self._port.capacity < LONGEST
+    def hurry(self) -> None:
+        self._sent_at = -math.inf
 
-    def due(self, now: float, mtu: int, carrying: bool, suspicious: bool) -> Padded | None:
-        rate, size = self._port.capacity / 8, min(mtu, LARGEST)
-        allowance = TEST_SHARE * rate
-        self._credit = min(self._credit + (now - self._at) * allowance, SAVINGS * allowance)
-        self._at = now
-        pause = max(BUSY if carrying else IDLE, size / (ROUTINE_SHARE * rate))
-        if suspicious:  # large ones may have half, and what has been saved
-            has_saved = self._credit > SAVINGS * allowance / 4
-            pause = max(SUSPICIOUS, 0.0 if has_saved else 2 * size / allowance)
-        if self._credit <= 0:
-            return None
-        if now >= self._large_at + pause and self.allows_large(mtu):
-            self._large_at = now
-        elif suspicious and self._port.reports:
-            size = SMALL
-        else:
-            return None
-        self._credit -= size
-        return Padded(Test(0, 0, 0, b""), size)
+    def due(self, now: float, capacity: float, size: int, pause: float) -> list[Padded]:
+        """One every `pause` seconds, within a budget that a quiet spell saves up."""
+        if now < self._sent_at + pause or now < self._paid_until:
+            return []
+        saved_from = max(self._paid_until, now - FIRST_PAUSE)
+        self._sent_at, self._paid_until = now, saved_from + 8 * size / (SHARE * capacity)
+        return [Padded(Test(0, 0, 0, b""), size)]
 
 
 class Trains:
-    def __init__(self, capacity: Capacity, now: float) -> None:
-        self._capacity = capacity
-        self._number = 0
-        self._stage = self._first_stage = 0
-        self._sent_at = self._round_at = now
-        self._is_out = False
-        self._spent = 0  # bytes in this round of stages
-        self._searching = True
-        self._retry = FIRST_RETRY
+    """A burst of datagrams leaves a bottleneck spaced by the time that each takes there.
 
-    def due(self, now: float, mtu: int, carrying: bool) -> list[Padded]:
-        if self._is_out and now > self._sent_at + ANSWER:
-            self.on_result(now, self._number, 0.0)
-        if self._is_out or now < self._sent_at + NEXT_STAGE:
+    A shaper lets the head of a burst through at once, so the train grows until it has a tail. A
+    round of trains ends when one agrees with the one before it, or with what we know.
+    """
+
+    def __init__(self, now: float) -> None:
+        self.sending = 0.0  # seconds between the departures in the latest train's tail
+        self._number = self._stage = self._first_stage = 0
+        self._size = self._spent = 0  # bytes of one datagram, and of this round
+        self.is_searching = True  # its first round is not over
+        self._before = 0.0  # the result of the train before, in this round
+        self._sent_at: float | None = None  # of the train that is out
+        self._next_at = now + 0.4
+        self._pause = self._distrust = FIRST_PAUSE
+
+    def due(self, now: float, mtu: int, capacity: Capacity) -> list[Padded]:
+        if self._sent_at is not None and now > self._next_at:
+            self._end_round(now, capacity)
+        if now < self._next_at:
             return []
-        if not self._searching:
-            pause = 8 * self._spent / (TRAIN_SHARE * self._capacity.rate)
-            if self._capacity.is_open:
-                pause = max(pause, self._retry)
-            if now < self._round_at + max(pause, FIRST_RETRY if carrying else IDLE_TRAINS):
-                return []
-            self._retry = min(3 * self._retry, LAST_RETRY)
-            self._stage, self._round_at, self._spent = self._first_stage, now, 0
-        count, size = trains.STAGES[self._stage]
-        sizes = [min(size, mtu)] * count + [SMALL] * trains.TRAILERS
-        self._number, self._sent_at, self._is_out = self._number % 255 + 1, now, True
-        self._spent += sum(sizes)
+        count, size = STAGES[self._stage]
+        self._size = min(size, mtu)
+        sizes = [self._size] * count + [SMALL, SMALL]
+        self._number, self._spent = self._number % 255 + 1, self._spent + sum(sizes)
+        self._sent_at, self._next_at = now, now + 2
         return [
             Padded(Test(self._number, place, len(sizes), b""), size)
             for place, size in enumerate(sizes)
         ]
 
-    def on_result(self, now: float, number: int, rate: float) -> None:
-        if not self._is_out or number != self._number:
+    def on_result(
+        self, now: float, number: int, rate: float, capacity: Capacity, round_trip: float
+    ) -> None:
+        """`rate` is 0 if the train was unclear."""
+        if self._sent_at is None or number != self._number:
             return
-        self._is_out = False
-        self._capacity.on_train(now, rate)
-        if self._capacity.wants_train or 0 < rate < trains.UNSHAPED:
-            self._first_stage, self._retry = self._stage, FIRST_RETRY
-            self._searching = self._capacity.wants_train
-        elif self._capacity.is_open:
-            self._searching = self._stage + 1 < len(trains.STAGES)
-            self._stage += self._searching
-        else:  # we know the link, and a longer train must wait for its turn in the budget
-            self._searching, self._first_stage = False, (self._stage + 1) % len(trains.STAGES)
+        was_quick = now - self._sent_at - round_trip < 0.25
+        self._sent_at, self._next_at = None, now + 0.3
+        # The spacing is the link's only if we sent far more quickly than that.
+        if 0 < rate < UNSHAPED and 2 * self.sending < 8 * self._size / rate:
+            before, self._before, self._first_stage = self._before, rate, self._stage
+            if agree(rate, before) or agree(rate, capacity.rate):
+                self._end_round(now, capacity, rate)
+            elif before:
+                self._end_round(now, capacity)
+        elif was_quick and self._stage + 1 < len(STAGES):  # a slow link could not bear more
+            self._stage += 1
+        else:
+            self._end_round(now, capacity, rate if rate == UNSHAPED else 0.0)
+
+    def hurry(self) -> None:
+        """A link that carries traffic is worth checking as often as it can afford."""
+        self._pause = FIRST_PAUSE
+
+    def distrust(self, now: float) -> None:
+        """Traffic got less than trains showed. The link has slowed down, or it favours bursts."""
+        self._next_at = max(self._next_at, now + self._distrust)
+        self._distrust = min(2 * self._distrust, LAST_PAUSE)
+
+    def _end_round(self, now: float, capacity: Capacity, rate: float = 0.0) -> None:
+        is_slow = capacity.basis not in (Basis.LINE_RATE, Basis.UNKNOWN) or 0 < rate < UNSHAPED
+        affordable = 8 * self._spent / (SHARE * min(capacity.rate, rate or UNSHAPED))
+        self._pause = min(self._pause * (2 if is_slow else 4), LAST_PAUSE)
+        pause = max(self._pause, affordable)
+        if rate:
+            capacity.on_trains(now, None if rate == UNSHAPED else rate, pause)
+        self._sent_at, self._next_at, self.is_searching = None, now + pause, False
+        self._stage, self._spent, self._before = self._first_stage, 0, 0.0

@@ -1,15 +1,15 @@
 """Turning what a neighbour is owed into signed datagrams."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 from protocol.ids import FIRST_SHARED
-from protocol.links.interface import Interface
+from protocol.links import clock
+from protocol.links.interface import Interface, Meter
 from protocol.links.probing import SMALL, Padded
-from protocol.links.receipts import NO_ROUTE
 from protocol.neighbors.channel import Flight
-from protocol.neighbors.neighbor import MAX_GRACE, Neighbor
-from protocol.neighbors.pace import BUSY_GRACE, HelloPace
+from protocol.neighbors.liveness import MAX_GRACE, hold_time
+from protocol.neighbors.neighbor import Neighbor
 from protocol.node import Port
 from protocol.shared.context import Context
 from protocol.shared.effects import Datagram
@@ -22,13 +22,14 @@ from protocol.wire.messages import (
     Hello,
     Page,
     PageKey,
+    Probe,
     Route,
     RouteNote,
     Test,
 )
 from protocol.wire.steering import Holds
 
-# What the least MTU of each family (1280, 576) carries, so the two ends need not agree on theirs.
+# What the least MTU of each family (1280, 576) carries, so that sessions survive a mismatch.
 ROOM_V6 = 1232 - HEADER.size - TRAILER_SIZE
 ROOM_V4 = 548 - HEADER.size - TRAILER_SIZE
 MAX_NAME = 64  # bytes of a learner's name
@@ -57,67 +58,63 @@ class Sender:
         self._page = page
         self._rider = rider  # what must arrive together with a piece of state
         self.keys = Keys(context.settings.keys)
-        self.pace = HelloPace(context)
 
     def send_outside(
         self, interface: Interface, address: str, token: int, echo: int, flags: int
     ) -> None:
         """A hello that belongs to no session yet."""
-        header = Header(self._context.settings.router_id, token, echo, 0)
-        self._context.counters.sent[Hello] += 1
-        self._emit(interface, address, header, _alone(self.pace.hello(flags)))
+        context = self._context
+        header = Header(context.settings.router_id, token, echo, 0)
+        context.counters.sent[Hello] += 1
+        body = _alone(self._hello(flags, 0.0))
+        context.effects.datagrams.append(self._datagram(interface, address, header, body))
 
     def send_now(self, neighbor: Neighbor, message: Message, probe: bool = False) -> None:
         for body in self._encode(neighbor, [message]):
-            self._emit_in_session(neighbor, body, probe)
+            self._send(neighbor, body, probe)
 
-    def ask_for_patience(self, neighbor: Neighbor) -> None:
-        """Unless our latest hello has done so."""
-        if neighbor.our_hold < BUSY_GRACE:
-            neighbor.promise(hello := self.pace.hello(CALM))
-            self.send_now(neighbor, hello)
+    def probe(self, neighbor: Neighbor, meter: Meter | None) -> Iterator[Datagram]:
+        """A hello that bears the time. With a meter, it also has our report."""
+        now, channel, is_marked = self._context.now, neighbor.channel, neighbor.interface.shaped
+        messages: list[Message] = [self._hello_for(neighbor, CALM), Probe(clock.stamp(now))]
+        if meter:
+            messages += neighbor.report(now, neighbor.count(meter))
+        if is_marked and not channel.urgent:
+            messages, channel.messages = messages + channel.messages, []
+            channel.waiting = bool(channel.routes)
+        neighbor.is_owed_hello = channel.waiting
+        for body in self._encode(neighbor, messages):
+            yield self._numbered(neighbor, body, probe=not is_marked)
+            neighbor.gauge.observer.receipts.expect(neighbor.counter, now)
 
-    def send_tests(self, neighbor: Neighbor, tests: list[Padded]) -> None:
-        """A train asks for patience first, since hellos may have to wait behind it."""
-        if not tests:
-            return
-        in_train = bool(tests[0].test.train)
-        hello = self.pace.hello(CALM, MAX_GRACE if in_train else neighbor.gauge.local_queue)
-        neighbor.promise(hello)
-        if in_train:
-            self.send_now(neighbor, hello)
-        for padded in tests:
-            self._send_padded(neighbor, hello, padded)
-
-    def _send_padded(self, neighbor: Neighbor, hello: Hello, padded: Padded) -> None:
-        test, now, gauge = padded.test, self._context.now, neighbor.gauge
-        in_train = bool(test.train)
-        messages: list[Message] = [hello, NO_ROUTE] if gauge.needs_acks(now) else [hello]
-        (head,) = self._encode(neighbor, messages)
+    def tests(self, neighbor: Neighbor, tests: list[Padded]) -> Iterator[Datagram]:
+        """A train asks for the longest hold time, since hellos may have to wait behind it."""
+        context, in_train = self._context, len(tests) > 1
+        (head,) = self._encode(neighbor, [self._hello_for(neighbor, CALM, MAX_GRACE * in_train)])
         used = packet_size(neighbor, HEADER.size + TRAILER_SIZE * bool(self.keys) + len(head))
-        padding = bytes(max(padded.size - used - _TEST_SIZE, 0))
-        (tail,) = encode_blocks([test._replace(padding=padding)], padded.size)
-        self._context.counters.sent[Test] += 1
-        if not in_train:
-            gauge.receipts.expect(neighbor.counter + 1, now, large=padded.size > SMALL)
-        self._emit_numbered(neighbor, head + tail, probe=in_train)
+        datagrams, times = [], []
+        for test, size in tests:
+            padding = bytes(max(size - used - _TEST_SIZE, 0))
+            (tail,) = encode_blocks([test._replace(padding=padding)], size)
+            datagrams.append(self._numbered(neighbor, head + tail, probe=in_train))
+        context.counters.sent[Test] += len(tests)
+        for datagram in datagrams:
+            yield datagram
+            times.append(context.now)
+        if in_train:
+            half = len(times) // 2
+            neighbor.gauge.trains.sending = (times[-1] - times[-1 - half]) / half
+        else:
+            is_large = tests[0].size > SMALL
+            neighbor.gauge.observer.receipts.expect(neighbor.counter, context.now, is_large)
 
     def flush(self, neighbor: Neighbor) -> None:
         channel = neighbor.channel
         messages, channel.messages = channel.messages, []
-        calm = 0 if channel.urgent else CALM
-        channel.urgent = channel.waiting = False
-        if reply := neighbor.responder.reply(self._context.now, neighbor.gauge.local_queue):
-            messages.insert(0, reply)
-        if neighbor.hello_flags is not None:
-            queue_delay = neighbor.gauge.local_queue + 2 * neighbor.gauge.hidden.seconds
-            hello = self.pace.hello(neighbor.hello_flags | calm, queue_delay)
-            messages.insert(0, hello)
-            neighbor.promise(hello)
-            neighbor.hello_flags = None
+        if neighbor.is_owed_hello:
+            messages.insert(0, self._hello_for(neighbor, 0 if channel.urgent else CALM))
+        neighbor.is_owed_hello = channel.urgent = channel.waiting = False
         bodies = self._encode(neighbor, messages)
-        if not neighbor.port.reports and len(bodies) == 1 and NO_ROUTE in messages:
-            neighbor.gauge.receipts.expect(neighbor.counter + 1, self._context.now, large=False)
         while channel.about or channel.routes or channel.pages:
             state, flight = self._take_state(neighbor)
             if not state:
@@ -125,10 +122,24 @@ class Sender:
             (body,) = self._encode(neighbor, state)
             if bodies and len(body) + len(bodies[0]) <= _room(neighbor):
                 body = bodies.pop(0) + body
-            self._emit_in_session(neighbor, body)
+            self._send(neighbor, body)
             channel.flights[neighbor.counter] = flight
         for body in bodies:
-            self._emit_in_session(neighbor, body)
+            self._send(neighbor, body)
+
+    def _hello(self, flags: int, delay: float) -> Hello:
+        context, settings = self._context, self._context.settings
+        delay += context.lateness.at(context.now)
+        hold = hold_time(settings.hello, settings.multiplier, delay)
+        return Hello(flags, round(settings.hello * 1000), min(round(hold * 1000), 0xFFFF))
+
+    def _hello_for(self, neighbor: Neighbor, flags: int, delay: float = 0.0) -> Hello:
+        """A link that holds the neighbour's datagrams up most likely does so with ours."""
+        liveness = neighbor.liveness
+        delay += max(neighbor.gauge.queue_delay, liveness.stall.at(self._context.now))
+        hello = self._hello(flags | liveness.hello_flags, delay)
+        neighbor.promised = max(neighbor.promised, hello.hold / 1000)
+        return hello
 
     def _take_state(self, neighbor: Neighbor) -> tuple[list[Message], Flight]:
         """As much as fits one datagram."""
@@ -185,26 +196,24 @@ class Sender:
             return [_alone(messages[0])]
         return encode_blocks(messages, _room(neighbor))
 
-    def _emit_in_session(self, neighbor: Neighbor, body: bytes, probe: bool = False) -> None:
-        if neighbor.port.reports and not probe:  # our own full queue may drop a probe unretried
-            neighbor.gauge.receipts.expect(neighbor.counter + 1, self._context.now, large=False)
-        self._emit_numbered(neighbor, body, probe)
+    def _send(self, neighbor: Neighbor, body: bytes, probe: bool = False) -> None:
+        self._context.effects.datagrams.append(self._numbered(neighbor, body, probe))
+        if not probe:  # our own full queue drops those without a second try
+            neighbor.gauge.observer.receipts.expect(neighbor.counter, self._context.now)
 
-    def _emit_numbered(self, neighbor: Neighbor, body: bytes, probe: bool) -> None:
+    def _numbered(self, neighbor: Neighbor, body: bytes, probe: bool) -> Datagram:
         neighbor.counter += 1
         router = self._context.settings.router_id
         header = Header(router, neighbor.token, neighbor.their_token, neighbor.counter)
-        self._emit(neighbor.interface, neighbor.port.address, header, body, probe)
+        return self._datagram(neighbor.interface, neighbor.port.address, header, body, probe)
 
-    def _emit(
+    def _datagram(
         self, interface: Interface, address: str, header: Header, body: bytes, probe: bool = False
-    ) -> None:
+    ) -> Datagram:
         source = interface.source_for(address)
         data = self.keys.sign(source, encode(header, body))
         self._context.counters.sent_bytes += len(data)
-        self._context.effects.datagrams.append(
-            Datagram(interface.name, source, address, data, probe, header.counter > 0)
-        )
+        return Datagram(interface.name, source, address, data, probe, header.counter > 0)
 
 
 def packet_size(neighbor: Neighbor, payload: int) -> int:

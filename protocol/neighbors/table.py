@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 
 from protocol.ids import dotted, duplicate_id_text, is_router
-from protocol.links.gauge import Gauge
+from protocol.links.estimate import Gauge
 from protocol.links.interface import Interface, Meter
 from protocol.neighbors.damping import Damping
 from protocol.neighbors.handshake import Handshakes
-from protocol.neighbors.neighbor import MAX_GRACE, USUAL_HOLD, Neighbor
+from protocol.neighbors.liveness import MAX_GRACE, USUAL_HOLD, Liveness, State
+from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import Sender
+from protocol.neighbors.window import Window
 from protocol.node import Port
 from protocol.shared.bucket import Bucket
 from protocol.shared.context import Context
@@ -17,10 +20,6 @@ from protocol.wire.codec import Header, Message, Rejected, decode_blocks, decode
 from protocol.wire.messages import POLL, STOPPING, TIMED_OUT, Goodbye, Hello
 
 STRANGER_RATE = 200  # datagrams a second on one interface from outside any session
-UNREAD = 0.1  # seconds: if a datagram lay unread for longer, we stalled, and so may its sender have
-SUSPICION = 1.3  # intervals of silence after which we poll
-CONGESTED = 0.7  # share of its capacity that a link delivers, while hellos drown in its queue
-DATA_BITS = 24_000  # two full packets
 
 
 class NeighborTable:
@@ -31,6 +30,7 @@ class NeighborTable:
         meter: Meter,
         on_up: Callable[[Neighbor], None],
         on_down: Callable[[Port, float], None],
+        on_doubt: Callable[[Neighbor], None],
         by_port: dict[Port, Neighbor],
     ) -> None:
         self._context = context
@@ -38,11 +38,13 @@ class NeighborTable:
         self._meter = meter
         self._on_up = on_up
         self._on_down = on_down  # also gets the time until which it may still forward to us
+        self._on_doubt = on_doubt  # it has begun or ended
         self.by_port = by_port
         self.interfaces: dict[str, Interface] = {}
         self.handshakes = Handshakes(context, sender)
         self.check_at = math.inf
         self._by_address: dict[tuple[str, str], Neighbor] = {}
+        self._timed_out: dict[tuple[str, str], Neighbor] = {}  # they may prove to have been late
         self._strangers: dict[str, Bucket] = {}
         self._damping = Damping()
 
@@ -72,7 +74,7 @@ class NeighborTable:
                 self.drop(neighbor, "link_down", it_knows=carrier_lost)
             elif new != old:
                 neighbor.interface = new
-                neighbor.gauge.set_interface(new, self._context.now)
+                neighbor.gauge.set_interface(new)
                 neighbor.channel.about = True
         for name, interface in self.interfaces.items():
             if interface != before.get(name):
@@ -88,24 +90,29 @@ class NeighborTable:
             return None  # it was queued before the link went down
         header, end = decode_header(data)
         neighbor = self._by_address.get((name, address))
-        if neighbor and header[:3] == (neighbor.port.router, neighbor.their_token, neighbor.token):
+        if neighbor and _is_from(neighbor, header):
             self._sender.keys.verify(address, data, end)
             if not header.counter:  # a late challenge, or a recording of one
                 if self._strangers[name].take(context.now, STRANGER_RATE):
-                    self._answer(neighbor)
+                    neighbor.hello_now()
                 return None
-            if header.counter < neighbor.first:  # overtaken by the one that began the session
+            if header.counter < neighbor.window.first:  # overtaken by the first of the session
                 context.counters.dropped["no_session"] += 1
                 return None
-            neighbor.accept(header.counter, context.now)
-            neighbor.heard_at = max(neighbor.heard_at, context.now - age * (age < UNREAD))
-            neighbor.suspected = None
+            highest = neighbor.window.highest
+            neighbor.window.accept(header.counter)
             rate = context.settings.limits.message_rate
             if not neighbor.inbound.take(context.now, rate):
+                self._hear(neighbor, header.counter - highest, None, context.now - age)
                 raise Rejected("rate_limit", f"more than limits.message_rate ({rate}) a second")
-            return neighbor, header, decode_blocks(data, end)
+            messages = decode_blocks(data, end)
+            self._hear(neighbor, header.counter - highest, _hello_in(messages), context.now - age)
+            return neighbor, header, messages
         # Verified first, so that those without the key cannot use up the strangers' allowance.
         self._sender.keys.verify(address, data, end)
+        late = self._timed_out.get((name, address))
+        if late and _is_from(late, header) and header.counter > late.window.highest:
+            self._hear(late, header.counter - late.window.highest, None, context.now - age)
         if neighbor and not header.token and header.router == neighbor.port.router:
             return None  # its periodic multicast
         if not self._strangers[name].take(context.now, STRANGER_RATE):
@@ -114,39 +121,38 @@ class NeighborTable:
         neighbor = self._meet(self.interfaces[name], address, header, messages)
         return (neighbor, header, messages) if neighbor and header.counter else None
 
-    def on_hello(self, neighbor: Neighbor, hello: Hello, is_newest: bool) -> None:
-        if is_newest:
-            neighbor.interval, neighbor.hold = max(hello.interval, 1) / 1000, hello.hold / 1000
-            self.check_at = min(self.check_at, neighbor.heard_at + neighbor.hold)
-        if hello.flags & POLL:
-            self._answer(neighbor)
-
     def on_goodbye(self, neighbor: Neighbor, goodbye: Goodbye) -> None:
         self.drop(neighbor, "stopped" if goodbye.reason == STOPPING else "one_way")
 
     def excuse(self, lateness: float) -> None:
-        """Our own timer ran late: the machine stalled, and the neighbours are not at fault."""
+        """Our own timer ran late, which is no fault of the neighbours."""
         for neighbor in self.by_port.values():
-            neighbor.heard_at = min(neighbor.heard_at + lateness, self._context.now)
+            neighbor.liveness.excuse(self._context.now, lateness)
+
+    def on_overflow(self, interface: str) -> None:
+        """Our own socket has dropped datagrams, which is no fault of the link."""
+        for port, neighbor in self.by_port.items():
+            if port.interface == interface:
+                neighbor.window.excuse()
 
     def check(self) -> None:
-        """Poll those that are overdue, and drop those that stay silent."""
+        """Poll those that are overdue, avoid those in doubt, and drop those that are down."""
         now, self.check_at = self._context.now, math.inf
         for neighbor in list(self.by_port.values()):
-            check_at = neighbor.expires_at
-            if now >= check_at and not (
-                self._sender.pace.excuses(neighbor.heard_at) or self._is_drowned(neighbor)
-            ):
+            liveness = neighbor.liveness
+            before, was_doubted = liveness.state, liveness.is_doubted
+            check_at = liveness.check(now, neighbor.window, partial(self._received, neighbor))
+            if liveness.state is State.DOWN:
                 self._sender.send_now(neighbor, Goodbye(TIMED_OUT))
                 self.drop(neighbor, "timeout", it_knows=False)
                 continue
-            if now >= check_at or now - neighbor.heard_at > SUSPICION * neighbor.interval:
-                if neighbor.suspected is None:
-                    neighbor.suspected = now, self._meter.received(neighbor.port.interface).bytes
-                neighbor.hello_flags, neighbor.channel.urgent = POLL, True
-                poll_at = now + max(neighbor.interval / 3, 0.005)
-                check_at = min(check_at, poll_at) if check_at > now else poll_at
             self.check_at = min(self.check_at, check_at)
+            is_news = (before is State.SUSPECT) != (liveness.state is State.SUSPECT)
+            if is_news or liveness.is_poll_due(now):
+                neighbor.hello_now()
+            if liveness.is_doubted != was_doubted:
+                neighbor.gauge.observer.receipts.forget()
+                self._on_doubt(neighbor)
 
     def add(
         self, interface: Interface, address: str, router: int, tokens: tuple[int, int]
@@ -154,14 +160,16 @@ class NeighborTable:
         now, settings = self._context.now, self._context.settings
         port = Port(router, interface.name, address, interface.capacity)
         # Until its first hello arrives, allow for a round trip that we have yet to measure.
-        hold = settings.hello * settings.multiplier + MAX_GRACE
-        gauge = Gauge(port, interface, now)
-        neighbor = Neighbor(port, interface, *tokens, now, now, settings.hello, hold, gauge)
+        liveness = Liveness(now, MAX_GRACE / 2, settings.hello * settings.multiplier + MAX_GRACE)
+        if former := self._timed_out.pop((interface.name, address), None):
+            liveness.stall = former.liveness.stall
+        neighbor = Neighbor(port, interface, *tokens, now, liveness, Gauge(port, interface, now))
         self.by_port[port] = self._by_address[interface.name, address] = neighbor
-        self.check_at = min(self.check_at, neighbor.expires_at)
+        self.check_at = now
         self._context.inform("neighbor", f"neighbour {dotted(router)} on {interface.name} is up")
         self._on_up(neighbor)
-        neighbor.channel.queue(neighbor.report(now, self._meter), False)
+        for message in neighbor.report(now):
+            neighbor.channel.queue(message, False)
         return neighbor
 
     def drop(self, neighbor: Neighbor, reason: str, it_knows: bool = True) -> None:
@@ -172,6 +180,10 @@ class NeighborTable:
         context.inform("neighbor", f"{name} is down: {reason.replace('_', ' ')}")
         if reason in ("timeout", "one_way", "link_down"):
             self._damping.flapped((port.interface, port.router), context.now)
+        if reason in ("timeout", "one_way"):
+            self._timed_out[port.interface, port.address] = neighbor
+            if len(self._timed_out) > context.settings.limits.neighbors:
+                del self._timed_out[next(iter(self._timed_out))]
         if interface := self.interfaces.get(port.interface):
             self.handshakes.open(interface)
         self._on_down(port, context.now if it_knows else self._forwards_until(neighbor, reason))
@@ -184,28 +196,23 @@ class NeighborTable:
         # If its daemon has died, its kernel forwards on, until its other neighbours miss it too.
         return max(missed_us, self._context.now + self.patience, neighbor.paused_until)
 
-    def _answer(self, neighbor: Neighbor) -> None:
-        neighbor.hello_flags = neighbor.hello_flags or 0
-        neighbor.channel.urgent = True
+    def _hear(self, neighbor: Neighbor, ahead: int, hello: Hello | None, arrived: float) -> None:
+        """`ahead` is how far the datagram's counter lies beyond the highest before it."""
+        if neighbor.liveness.on_datagram(arrived, hello if ahead > 0 else None, 0 < ahead <= 2):
+            self.check_at = self._context.now
+        if hello and hello.flags & POLL:
+            neighbor.hello_now()
 
-    def _is_drowned(self, neighbor: Neighbor) -> bool:
-        """Whether data has been pouring in while the hellos were missing."""
-        now = self._context.now
-        if neighbor.suspected is None or now >= neighbor.heard_at + neighbor.hold + MAX_GRACE:
-            return False
-        since, received = neighbor.suspected
-        interface, port = neighbor.interface, neighbor.port
-        bits = 8 * (self._meter.received(interface.name).bytes - received)
-        if interface.is_guess and interface.exclusive:
-            return bits > DATA_BITS  # the bottleneck may be any size, and newly full
-        return bits > CONGESTED * (port.reverse_capacity or port.capacity) * (now - since)
+    def _received(self, neighbor: Neighbor) -> float:
+        """Bytes that can only have come from it."""
+        return self._meter.received(neighbor.port.interface).bytes if neighbor.gauge.is_alone else 0
 
     def _meet(
         self, interface: Interface, address: str, header: Header, messages: list[Message]
     ) -> Neighbor | None:
         context, name = self._context, interface.name
         old = self._by_address.get((name, address))
-        hello = next((message for message in messages if isinstance(message, Hello)), None)
+        hello = _hello_in(messages)
         if hello is None and not header.counter:
             raise Rejected("no_session", "it is from a router that is not our neighbour")
         if not self._may_meet(interface, address, header.router, old):
@@ -220,7 +227,9 @@ class NeighborTable:
             if other is old or (other.port.interface, other.port.router) == (name, header.router):
                 self.drop(other, "restarted", it_knows=False)  # its kernel keeps the old routes
         neighbor = self.add(interface, address, header.router, (token, header.token))
-        neighbor.first = neighbor.highest = header.counter
+        neighbor.window = Window(header.counter)
+        if hello and header.counter:
+            self._hear(neighbor, 1, hello, context.now)
         return neighbor
 
     def _may_meet(self, interface: Interface, address: str, router: int, old: object) -> bool:
@@ -243,6 +252,17 @@ class NeighborTable:
         if wait := self._damping.wait((name, router), context.now):
             raise Rejected("damped", f"the link is flapping, and held down for {wait:.1f} s more")
         return True
+
+
+def _hello_in(messages: list[Message]) -> Hello | None:
+    for message in messages:
+        if type(message) is Hello:
+            return message
+    return None
+
+
+def _is_from(neighbor: Neighbor, header: Header) -> bool:
+    return header[:3] == (neighbor.port.router, neighbor.their_token, neighbor.token)
 
 
 def _terms(interface: Interface, address: str) -> object:

@@ -37,7 +37,9 @@ def backup(guard: Guard) -> Port | None:
 
 def _is_usable(guard: Guard, port: Port) -> bool:
     """A present hop stays safe while it asks to rise, for as long as we withhold the grant."""
-    if guard.floor == INFINITY and guard.hops and port not in guard.hops:
+    if port not in guard.distances:
+        return False
+    if guard.floor == INFINITY and guard.has_hops and port not in guard.hops:
         # While our old hops lead to the break, a new one must lead round it.
         broken_at = dominators.broken_at(guard)
         return guard.is_below(port) and not dominators.depends_on(guard, port, broken_at)

@@ -25,7 +25,7 @@ def find(guard: Guard) -> tuple[int, ...]:
 
 def broken_at(guard: Guard) -> int:
     """The router that has lost its next hops, for a guard under repair; 0 if unknown."""
-    if not guard.hops:
+    if not guard.has_hops:
         return guard.router
     notes = (guard.notes.get(port) for port in guard.hops if guard.is_stranded(port))
     return next((note.origin for note in notes if note and note.origin), 0)

@@ -106,6 +106,15 @@ class Guard:
             or (route.rank == self.floor != INFINITY and port.router < self.router)
         )
 
+    def is_doubted(self, port: Port) -> bool:
+        """Whether it has a route, but the link to it may be dead."""
+        return port not in self.distances and self.heard[port].rank != INFINITY
+
+    @property
+    def has_hops(self) -> bool:
+        """Those in doubt do not count. They only carry on until a repair finds others."""
+        return not all(map(self.is_doubted, self.hops))
+
     def may_use_us(self, port: Port) -> bool:
         """A lower neighbour cannot: to pass us it needs our grant, which carries our new rank."""
         return port not in self.hops and not self.is_below(port)
@@ -113,12 +122,17 @@ class Guard:
     def hear(self, port: Port, route: Route) -> None:
         self.heard[port] = route
         self.notes.pop(port, None)  # if it still applies, it follows in the same datagram
-        if route.rank == INFINITY:
+        self.doubt(port, False)
+        if route.grant == self.serial or 0 < self.asked <= route.grant < self.serial:
+            self.waiting.discard(port)
+
+    def doubt(self, port: Port, is_doubted: bool) -> None:
+        """The order still binds a neighbour in doubt, but its route is not on offer."""
+        route = self.heard[port]
+        if is_doubted or route.rank == INFINITY:
             self.distances.pop(port, None)
         else:
             self.distances[port] = min(route.distance + 1, INFINITY)
-        if route.grant == self.serial or 0 < self.asked <= route.grant < self.serial:
-            self.waiting.discard(port)
 
     def forget(self, port: Port) -> None:
         for table in (self.heard, self.notes, self.distances, self.granted):

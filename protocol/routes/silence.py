@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 from itertools import chain
 
-from protocol.neighbors.neighbor import MAX_GRACE, USUAL_HOLD
+from protocol.neighbors.liveness import MAX_GRACE, USUAL_HOLD
 
 PEAK_LASTS = 60.0  # seconds
 

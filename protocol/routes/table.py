@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
+from itertools import islice
 
 from protocol.ids import NOWHERE, dotted
 from protocol.learners.shortest_path import nearest
+from protocol.neighbors.liveness import MAX_GRACE
 from protocol.neighbors.neighbor import Neighbor
 from protocol.node import Port
 from protocol.routes import announcements, choice, detours, dominators
@@ -15,8 +17,11 @@ from protocol.shared.context import Context
 from protocol.shared.effects import NextHops
 from protocol.wire.messages import ASKS, INFINITY, URGENT, Route, RouteNote
 
-HOLD = 1.0  # seconds for which a lost destination discards, lest it loop through a wider route
-DRAIN = HOLD / 2  # the first part of that, in which we still forward to where the repair is made
+# Seconds for which a withdrawn route still forwards: to where the repair is made, or over a link
+# in doubt until that is down.
+DRAIN = MAX_GRACE
+HOLD = DRAIN + 0.5  # the rest of this it discards, lest packets loop through a wider route
+SLICE = 64  # destinations in one step, which with their kernel writes take about 20 ms
 RECHECK = 0.25  # seconds between looks at a wait that a report may shorten
 
 
@@ -27,11 +32,13 @@ class RouteTable:
         neighbors: Mapping[Port, Neighbor],
         wish: Callable[[int], Mapping[Port, float]],
         on_reachable: Callable[[int, bool], None],
+        keeps_origin: Callable[[int], bool],
     ) -> None:
         self._context = context
         self.neighbors = neighbors
         self._wish = wish
         self._on_reachable = on_reachable
+        self._keeps_origin = keeps_origin
         self.guards: dict[int, Guard] = {}
         self.reachable: dict[int, None] = {}  # a set that keeps its order, so that runs replay
         self.stale: dict[int, None] = {}
@@ -105,7 +112,7 @@ class RouteTable:
         port = neighbor.port
         peak = self._holds.get(port) or self._holds.setdefault(port, PeakHold())
         before = reported(peak.seconds)
-        peak.note(neighbor.hold, self._context.now)
+        peak.note(neighbor.liveness.hold, self._context.now)
         if reported(peak.seconds) != before:
             self.stale[port.router] = None
 
@@ -128,11 +135,21 @@ class RouteTable:
                 guard = self._add(destination)
         if guard is not None:
             guard.hear(neighbor.port, route)
+            if neighbor.liveness.is_doubted and not self._keeps_origin(destination):
+                guard.doubt(neighbor.port, True)
             self.stale[destination] = None
             if route.flags & URGENT and guard.granted.get(neighbor.port) == route.serial:
                 neighbor.channel.mark_route(destination, True)  # the grant may wait in a batch
         elif route.flags & ASKS:
             neighbor.channel.grant_unknown(destination, route.serial)
+
+    def on_doubt(self, neighbor: Neighbor) -> None:
+        """Look for other paths while a neighbour is in doubt, unless they lead to other origins."""
+        for destination, guard in self.guards.items():
+            if neighbor.port in guard.heard:
+                is_avoided = neighbor.liveness.is_doubted and not self._keeps_origin(destination)
+                guard.doubt(neighbor.port, is_avoided)
+                self.stale[destination] = None
 
     def on_port_down(self, port: Port, forwards_until: float) -> None:
         now = self._context.now
@@ -167,7 +184,8 @@ class RouteTable:
             return Route(destination, INFINITY, INFINITY, 0, 0, 0), None
         return announcements.route(guard, port), announcements.note(guard, port)
 
-    def settle(self) -> None:
+    def settle(self) -> bool:
+        """Returns whether there is more to do at once."""
         now = self._context.now
         if now >= self.deadline:
             for destination in [d for d, at in self._wake_at.items() if at <= now]:
@@ -175,11 +193,13 @@ class RouteTable:
                 self.stale[destination] = None
             self.deadline = min(self._wake_at.values(), default=math.inf)
         if not self.stale:
-            return
-        stale, self.stale = self.stale, {}
-        for destination in stale:
+            return False
+        has_backlog = len(self.stale) > SLICE
+        for destination in list(islice(self.stale, SLICE)):
+            del self.stale[destination]
             if guard := self.guards.get(destination):
                 self._update(guard)
+        return has_backlog
 
     def _add(self, destination: int) -> Guard:
         guard = self.guards[destination] = Guard(destination, self._context.settings.router_id)
@@ -269,9 +289,10 @@ class RouteTable:
             self._wake(guard, guard.lost_at + (DRAIN if hops else HOLD))
             if old is None:
                 return
+        on_hold = bool(hops) and not guard.has_hops and guard.floor < INFINITY
         total = sum(hops.values())
         shares = {port: weight / total for port, weight in hops.items()}
-        new = NextHops(shares, choice.backup(guard))
+        new = NextHops(shares, choice.backup(guard), on_hold)
         if new != old:
             guard.installed = context.effects.routes[destination] = new
             if old is None:

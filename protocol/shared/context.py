@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from random import Random
 
 from protocol.shared.effects import Counters, Effects, Notice
+from protocol.shared.peak import Peak
 from protocol.shared.settings import CommonSettings
 
 
@@ -15,7 +16,7 @@ class Context:
     algorithm: str = ""  # the name of the learner
     effects: Effects = field(default_factory=Effects)
     counters: Counters = field(default_factory=Counters)
-    is_starved: bool = False  # we wait for the CPU so often that our timers run late
+    lateness: Peak = field(default_factory=lambda: Peak(life=5.0))  # of our timers, in seconds
 
     def inform(self, topic: str, text: str) -> None:
         self.effects.notices.append(Notice(topic, text, warning=False))

@@ -21,6 +21,7 @@ class Datagram(NamedTuple):
 class NextHops(NamedTuple):
     shares: Mapping[Port, float]  # they sum to 1; none means discard
     backup: Port | None = None  # safe to use at once if the others lose carrier
+    on_hold: bool = False  # they may be dead, so hold the packets during the repair, if possible
 
 
 class Notice(NamedTuple):

@@ -22,7 +22,7 @@ REFERENCE = 1e13  # bit/s: a link costs this divided by its speed, as in OSPF
 LOSSY, LAST_RESORT = 2**46, 2**52  # each outweighs any path of links without it
 MAX_COST = 2**64 - 1
 HEAVY_LOSS, MENDED = 0.1, 0.02  # a link counts as lossy from the first until it is below the second
-BUSY = 0.8  # the utilisation above which loss may be the load's doing
+LASTING = 3.0  # seconds of heavy loss that are worth breaking connections for
 TOEHOLD = 1e-6  # of the wish
 
 
@@ -43,7 +43,7 @@ class Origins:
         self.heard: dict[Port, dict[int, Holds]] = {}
         self.allowed: dict[int, set[Port]] = {}  # only where neighbours hold different origins
         self._speeds: dict[Port, float] = {}
-        self._lossy: set[Port] = set()
+        self._lossy_since: dict[Port, float] = {}
         self._costs: dict[Port, int] = {}
 
     def hear(self, port: Port, destination: int, holds: Holds | None) -> None:
@@ -59,6 +59,11 @@ class Origins:
             return wish
         toehold = TOEHOLD * max(wish.values())
         return {**wish, **{port: toehold for port in guard.hops if port in allowed}}
+
+    def is_pinned(self, destination: int) -> bool:
+        """Whether connections would break if its traffic turned to another origin."""
+        prefix = self._prefixes.shared_prefix(destination)
+        return bool(prefix and self._prefixes.origins(prefix)[1:] and not self._is_balanced(prefix))
 
     def sole(self, destination: int) -> int | None:
         """The origin to which all our packets go, if there is just one."""
@@ -81,7 +86,7 @@ class Origins:
         self.heard.pop(port, None)
         self._speeds.pop(port, None)
         self._costs.pop(port, None)
-        self._lossy.discard(port)
+        self._lossy_since.pop(port, None)
 
     def update(self, destinations: Iterable[int]) -> None:
         for destination in destinations:
@@ -142,13 +147,17 @@ class Origins:
         hops, origin = min(ways)
         return Holds(0, origin, 0, hops, hops * self._cost(port))
 
+    def _is_lossy(self, port: Port) -> bool:
+        now = self._context.now
+        is_lossy = now >= self._lossy_since.setdefault(port, now) + LASTING
+        if port.loss < (MENDED if is_lossy else HEAVY_LOSS):
+            del self._lossy_since[port]
+            return False
+        return is_lossy
+
     def _cost(self, port: Port) -> int:
         if port not in self._costs:
             speed = self._speeds.setdefault(port, self._neighbors[port].interface.capacity)
-            if port.loss < MENDED:
-                self._lossy.discard(port)
-            elif port.loss >= HEAVY_LOSS and port.utilisation < BUSY:
-                self._lossy.add(port)
-            penalty = LOSSY * (port in self._lossy) + LAST_RESORT * port.last_resort
+            penalty = LOSSY * self._is_lossy(port) + LAST_RESORT * port.last_resort
             self._costs[port] = max(round(port.cost * REFERENCE / speed), 1) + penalty
         return self._costs[port]

@@ -84,6 +84,10 @@ class Steering:
         """The ways among which a learner may choose."""
         if allowed := self.origins.allowed.get(destination):
             distances = {port: n for port, n in distances.items() if port in allowed} or distances
+        if destination >= FIRST_SHARED:  # the loop guard leaves those in doubt on offer
+            neighbors = self._neighbors
+            sure = {p: n for p, n in distances.items() if not neighbors[p].liveness.is_doubted}
+            distances = sure or distances
         return self.last_resort.narrow(destination, distances)
 
     def amend(self, destination: int, wish: Mapping[Port, float]) -> Mapping[Port, float]:

@@ -6,6 +6,8 @@ from protocol.wire.codec import message
 
 INFINITY = 0xFFFF  # as a rank or a distance
 MAX_DOMINATORS = 4  # in a route note
+LARGEST = 9216  # bytes of a test, with its IP header
+UNSHAPED = 2.0**39  # in place of a rate, for a train that came through as fast as it was sent
 
 LEARNER_CODES = frozenset([*range(16, 64), *range(128, 256)])
 CIRCUIT_CODES = frozenset(range(64, 96))
@@ -14,6 +16,7 @@ CIRCUIT_CODES = frozenset(range(64, 96))
 POLL = 1  # answer at once
 DOUBT = 2  # a challenge from a router that still has a session with the receiver
 CALM = 4  # nothing in this datagram is urgent: the receiver may leave it unread for 50 ms
+UNHEARD = 8  # the sender has not heard the receiver for its hold time
 
 # Route flags
 ASKS = 1  # the rank is being raised, and the sender waits for the receiver's grant
@@ -101,7 +104,7 @@ class Report(NamedTuple):
 
     flags: int
     capacity: float  # bit/s, of the sender's direction
-    trip: int  # the clock at the latest probe's arrival, less that probe's stamp
+    trip: int  # the clock at a probe's arrival, less its stamp; the least since the last report
     counted_at: int
     received: int  # bytes on the sender's interface, from any start
     highest: int  # counter
@@ -131,7 +134,12 @@ class RouteNote(NamedTuple):
     dominators: tuple[int, ...] = ()  # routers that all the sender's permitted paths pass
 
 
+@message(12, "mtu", "H")
+class Mtu(NamedTuple):
+    bytes: int  # of the sender's interface
+
+
 @message(96, "train-result", "Bf")
 class TrainResult(NamedTuple):
     train: int
-    rate: float  # bit/s; 2**39 if the train met no bottleneck, and 0 if it is unclear
+    rate: float  # bit/s; UNSHAPED if the train met no bottleneck, and 0 if it is unclear

@@ -109,7 +109,7 @@ class Sessions:
         batch_is_due, left = now >= self.flush_at, False
         for neighbor in self._neighbors.values():
             channel = neighbor.channel
-            is_due = neighbor.hello_flags is not None or (channel.waiting and batch_is_due)
+            is_due = neighbor.is_owed_hello or (channel.waiting and batch_is_due)
             if channel.urgent or is_due:
                 self._sender.flush(neighbor)
             left |= channel.waiting

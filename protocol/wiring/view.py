@@ -13,6 +13,7 @@ from protocol.shared.context import Context
 from protocol.steering.steering import Steering
 from protocol.wire.codec import KIND_OF, Message
 from protocol.wire.messages import LEARNER_CODES
+from protocol.wiring.timers import BATCH
 
 LEARNER_SHARE = 0.05  # of a link's capacity, at most, for a learner's messages
 
@@ -48,7 +49,7 @@ class View:
 
     @property
     def is_starved(self) -> bool:
-        return self._context.is_starved
+        return self._context.lateness.at(self.now) > BATCH
 
     def is_local(self, destination: int) -> bool:
         guard = self._routes.guards.get(destination)

@@ -19,6 +19,8 @@ def neighbors(router: Router) -> list[dict[str, Any]]:
         hop(router, port)
         | {
             "algorithm": neighbor.algorithm,
+            "state": neighbor.liveness.state.value,
+            "condition": neighbor.gauge.estimate.condition.value,
             "capacity": port.capacity,
             "capacity_source": port.capacity_source,
             "loss": port.loss,

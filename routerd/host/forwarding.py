@@ -88,14 +88,15 @@ class Forwarding:
     def _write(self, destination: int, hops: NextHops) -> None:
         used, self._used[destination] = self._used.get(destination, ()), _ports(hops)
         port, neighbor = self._exits.get(destination, (None, None))
-        if neighbor and port and self._is_live(port) and not any(map(self._is_live, used)):
+        is_cut = hops.on_hold or not any(map(self._is_live, used))
+        if neighbor and port and self._is_live(port) and is_cut:
             self._waiting_room.enter(destination, neighbor)  # the kernel may have turned there
         self._unprotected.pop(destination, None)
         self._exits.pop(destination, None)
         shares = {self._hop(port): share for port, share in hops.shares.items()}
         backup = self._hop(hops.backup) if hops.backup else None
-        if not shares and neighbor and destination in self._waiting_room:
-            shares = {queue_beside(neighbor): 1.0}
+        if (hops.on_hold or not shares) and neighbor and destination in self._waiting_room:
+            shares, backup = {queue_beside(neighbor): 1.0}, None
         else:
             self._waiting_room.leave(destination, is_repaired=bool(shares))
             if not backup and len({h.ifindex for h in shares}) == 1 and all(h.ipv6 for h in shares):

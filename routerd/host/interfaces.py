@@ -18,6 +18,7 @@ from routerd.kernel.queues import Queues
 DEFAULT_CAPACITY = 1e9  # where neither config, shaper nor driver gives one
 LINK_LOCAL_PATIENCE = 3.0  # seconds for duplicate address detection, before falling back to IPv4
 
+_TRUE_SPEEDS = "", "vlan", "bond", "team", "macvlan", "ipvlan", "dsa"  # hardware, or built on it
 _FIREWALL = "the firewall forwards nothing"
 _MANAGEMENT = "it looks like a container's management interface"
 
@@ -141,6 +142,7 @@ def _describe(link: Link, ipv4: str, shaper: float | None, setup: Setup) -> Inte
         mtu=link.mtu,
         cost=float(next(costs, 1)),
         last_resort=BACKUP_ONLY * selects(setup.config.backup_interfaces, link.name),
+        is_virtual=link.build.kind not in _TRUE_SPEEDS,
         exclusive=all(address.network.num_addresses <= 4 for address in link.addresses),
     )
 

@@ -36,8 +36,7 @@ _STEERING = [  # gives the position of a socket, in the order of binding
     (0x06, 0, 0, 0),
 ]
 
-# Interface, sender, payload, whether it is on the link, and the wall clock at its arrival.
-Arrival = tuple[str, str, bytes, bool, float]
+Arrival = tuple[str, bytes, Sender]  # with the name of the interface
 
 
 class Endpoint:
@@ -90,7 +89,7 @@ class Endpoint:
     def read_calm(self) -> Arrival | None:
         """One datagram, if the socket is ready. Asking again in vain costs more than a poll."""
         try:
-            return self._arrival(*self.calm.recvfrom(MAX_DATAGRAM))
+            return self.name, *self.calm.recvfrom(MAX_DATAGRAM)
         except BlockingIOError:
             return None
 
@@ -107,14 +106,12 @@ class Endpoint:
         """
         self._stream = await asyncio_dgram.from_socket(self._urgent)
         while True:
-            arrivals = [self._arrival(*await self._stream.recv())]
+            data, sender = await self._stream.recv()
+            arrivals = [(self.name, data, sender)]
             with contextlib.suppress(BlockingIOError):
                 while len(arrivals) < READS_PER_TURN:
-                    arrivals.append(self._arrival(*self._urgent.recvfrom(MAX_DATAGRAM)))
+                    arrivals.append((self.name, *self._urgent.recvfrom(MAX_DATAGRAM)))
             try:
                 on_urgent(arrivals)
             except Exception:  # a bug must not leave the interface deaf
                 log.exception("cannot handle a datagram", extra={"topic": "receive"})
-
-    def _arrival(self, data: bytes, sender: Sender) -> Arrival:
-        return self.name, sender.address, data, sender.on_link, sender.arrived_at

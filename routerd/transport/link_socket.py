@@ -13,19 +13,20 @@ from typing import Any, NamedTuple
 
 from protocol.shared.effects import Datagram
 from protocol.wire.codec import GROUP_V4, GROUP_V6, PORT
+from protocol.wire.messages import LARGEST
 
 CS6 = 0xC0
 HOP_LIMIT = 255  # only a neighbour can deliver a datagram that still has it
-MAX_DATAGRAM = 2048
+MAX_DATAGRAM = LARGEST
 
 _ERRORS_AT_ONCE = 32
 _MAX_DESCRIPTIONS = 4  # two sources, each marked or not
 _IP_PKTINFO, _IP_RECVERR, _IP_RECVTTL, _IP_MULTICAST_ALL = 8, 11, 12, 49
 _IPV6_RECVERR, _IPV6_MULTICAST_ALL = 25, 29
-_SO_TIMESTAMPNS = 35
+_SO_TIMESTAMPNS, _SO_RXQ_OVFL = 35, 40
 _TIMESPEC = struct.Struct("ll")
 _ON_LINK = struct.pack("i", HOP_LIMIT)
-_ANCILLARY_SIZE = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(4)
+_ANCILLARY_SIZE = socket.CMSG_SPACE(_TIMESPEC.size) + 2 * socket.CMSG_SPACE(4)
 
 Ancillary = list[tuple[int, int, bytes]]
 
@@ -34,6 +35,7 @@ class Sender(NamedTuple):
     address: str
     on_link: bool
     arrived_at: float  # by the wall clock
+    after_overflow: bool = False  # the socket had no room for some before it
 
 
 class LinkSocket(socket.socket):
@@ -41,6 +43,7 @@ class LinkSocket(socket.socket):
         super().__init__(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
         self._index, self._ipv6 = index, ipv6
         self._ancillary: dict[tuple[str, bool], Ancillary] = {}
+        self._drops: Ancillary = []
 
     def recvfrom(self, size: int, flags: int = 0, /) -> tuple[bytes, Sender]:
         """Raises only BlockingIOError. It reads no more than `MAX_DATAGRAM`, whatever the size."""
@@ -49,10 +52,11 @@ class LinkSocket(socket.socket):
         except OSError:
             self.drain_errors()
             raise BlockingIOError from None
-        (_, _, stamp), (_, _, hop_limit) = ancillary
+        (_, _, stamp), *drops, (_, _, hop_limit) = ancillary
+        overflowed, self._drops = drops != self._drops, drops
         seconds, nanoseconds = _TIMESPEC.unpack(stamp)
         address = sender[0].partition("%")[0]
-        return data, Sender(address, hop_limit == _ON_LINK, seconds + nanoseconds / 1e9)
+        return data, Sender(address, hop_limit == _ON_LINK, seconds + nanoseconds / 1e9, overflowed)
 
     def sendto(self, data: Any, datagram: Datagram, /) -> int:  # type: ignore[override]
         """A full buffer is reported like a full queue, or asyncio would queue without bound."""
@@ -78,6 +82,7 @@ class LinkSocket(socket.socket):
         self.setblocking(False)
         self.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(interface))
         self.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self.setsockopt(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
         if self._ipv6:
             options = {
                 socket.IPV6_V6ONLY: 1,

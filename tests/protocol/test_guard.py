@@ -61,7 +61,7 @@ def test_two_failures_at_once_make_no_cycle_and_are_mended(lan):
         sim.run(0.5)
         for link in cuts:
             sim.link_down(link.a, link.b)
-        sim.run(4 if lan else 0.3)  # a LAN keeps its carrier
+        sim.run(5 if lan else 0.3)  # a LAN keeps its carrier
         assert not sim.unreachable_pairs(), cuts
 
 

@@ -21,10 +21,14 @@ def losses(sim):
     return sum(sum(sim.counters(name).neighbor_losses.values()) for name in sim.routers)
 
 
-def test_a_silent_neighbour_goes_after_three_hellos_and_not_before():
+def test_a_silent_neighbour_is_doubted_after_three_hellos_and_goes_a_second_later():
     sim = Tapped()
     sim.blackhole("r0", "r1")
     sim.run(0.095)
+    assert not sim.neighbor("r0", "r1").liveness.is_doubted
+    sim.run(0.06)
+    assert sim.neighbor("r0", "r1").liveness.is_doubted
+    sim.run(0.94)
     assert sim.neighbor("r0", "r1")
     sim.run(0.06)
     assert not sim.neighbor("r0", "r1")
@@ -34,7 +38,7 @@ def test_a_silent_neighbour_goes_after_three_hellos_and_not_before():
 def test_a_link_that_works_one_way_has_no_neighbours_at_either_end():
     sim = Tapped()
     sim.blackhole("r0", "r1", both=False)
-    sim.run(0.2)
+    sim.run(1.2)
     for _ in range(50):
         assert not sim.neighbor("r0", "r1")
         assert not sim.neighbor("r1", "r0")
@@ -190,7 +194,7 @@ def test_neighbours_beyond_the_limit_are_refused_and_reported():
 
 
 def test_a_neighbour_that_talks_too_fast_is_not_listened_to_and_stays():
-    sim = Tapped(limits=Limits(message_rate=100))
+    sim = Tapped("line:2", limits=Limits(message_rate=100))
     before = sim.counters("r1").received[Probe]
     for _ in range(1000):
         sim.say("r0", "r1", Probe(1))

@@ -58,14 +58,14 @@ def test_a_daemon_dies_together_with_one_that_has_slow_timers():
     sim.run(5)
     assert sim.next_hops("v", "d") == {"w": 1}
     assert is_held_back(sim)
-    sim.run(4)
+    sim.run(5)
     assert not is_held_back(sim)
 
 
 def test_with_the_usual_timers_the_wait_is_short():
     sim = chain()
     sim.kill("x")
-    sim.run(2)
+    sim.run(3)
     assert is_held_back(sim)
     sim.run(0.5)
     assert not is_held_back(sim)
@@ -171,10 +171,10 @@ def test_a_hold_that_comes_and_goes_with_cpu_load_is_announced_once():
     sim = chain(hello=0.3)
     far, announced = sim.routers["v"].routes.guards[sim.ids["d"]], []
     for _ in range(3):
-        with sim.acting("d") as router:
-            router.sender.pace.expect_work()
+        sim.freeze("d", 0.9)
+        sim.run(1)
         for _ in range(3):
-            sim.run(1)
+            sim.run(3)
             announced.append(far.hold)
     assert announced == [2] * 9
 

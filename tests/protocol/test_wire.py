@@ -12,6 +12,7 @@ from protocol import learners
 from protocol.learners import Estimate
 from protocol.wire.codec import (
     BLOCK,
+    KIND_OF,
     KINDS,
     Header,
     Rejected,
@@ -21,6 +22,7 @@ from protocol.wire.codec import (
     encode_blocks,
 )
 from protocol.wire.messages import Ack, Hello
+from protocol.wire.messages import Test as Padding
 from tests.protocol.fuzz_router import feed
 from tests.protocol.test_prefixes import announce
 from tests.protocol.wire_pair import Tapped
@@ -70,7 +72,8 @@ def test_many_messages_share_datagrams_that_fit_the_smallest_ipv6_link():
     announce(sim, "r0", *(f"2001:db8::{n:x}/128" for n in range(2000)))
     sim.run(1)
     assert len(sim.hosts["r2"].prefixes) == 2002
-    assert 800 < max(len(datagram.data) for *_, datagram in sim.recorded) <= 1280 - 48
+    sizes = [len(each.data) for *_, each in sim.recorded if each.data[40] != KIND_OF[Padding].code]
+    assert 800 < max(sizes) <= 1280 - 48
 
 
 @settings(max_examples=500)

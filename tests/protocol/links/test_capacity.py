@@ -9,6 +9,7 @@ from emulation.sim.experiment import observe
 from emulation.topology.demands import matrix, scale
 from emulation.topology.optimum import optimum
 from protocol.links.capacity import LIFE, Capacity
+from protocol.links.interface import Interface
 from tests.protocol.simulated import network, port, running, share
 
 UPLINKS = {"r2": 2e6, "r3": 6e6, "r4": 16e6}  # from r0 to r1
@@ -107,11 +108,9 @@ def test_probing_takes_under_one_per_cent_of_a_link_even_while_it_is_suspect(rat
 
 
 def test_a_slow_links_capacity_stands_between_its_rare_trains_and_ages_if_they_fail():
-    capacity = Capacity(guess=1e9)
-    capacity.on_train(0, 64e3)
-    capacity.on_train(1, 64e3)
+    capacity = Capacity(Interface("eth0", 1e9, "fe80::1", source="default"))
+    capacity.on_trains(0, 64e3, lasts=2 * LIFE)
     capacity.age(3 * LIFE)
     assert capacity.rate == 64e3
-    capacity.on_train(3 * LIFE, 0.0)
-    capacity.age(3 * LIFE)
+    capacity.age(3 * LIFE + 1)
     assert capacity.rate == 128e3

@@ -84,3 +84,25 @@ def test_bursts_on_a_clean_link_are_not_taken_for_loss():
         sim.set_demands({("r0", "r1"): draw([1e5, 1e6, 3e6, 9e6])})
         sim.run(draw([0.05, 0.1, 0.2, 0.4]))
         assert port(sim, "r0", "r1").loss == 0
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_bursty_traffic_does_not_drift_back_to_a_link_that_still_loses(hidden):
+    sim, draw = running(network("ring:3", hidden=hidden)), random.Random(0).choice
+    sim.degrade("r0", "r1", loss=0.1)
+    sim.run(5)
+    for _ in range(200):
+        sim.set_demands({("r0", "r1"): draw([0, 1e5, 1e6, 3e6, 9e6])})
+        sim.run(draw([0.05, 0.1, 0.2, 0.4]))
+        assert port(sim, "r0", "r1").loss > 0.03
+
+
+def test_a_passing_loss_leaves_no_bottleneck_behind():
+    sim = running(network("ring:3", hidden=True, rate=1e10))
+    sim.set_demands({("r0", "r1"): 3e6})
+    sim.degrade("r0", "r1", loss=0.3)
+    while not share(sim, "r0", "r1", "r2") and sim.now < 10:
+        sim.run(0.05)
+    sim.link_up("r0", "r1")
+    sim.run(15)
+    assert (port(sim, "r0", "r1").capacity, share(sim, "r0", "r1", "r1")) == (1e10, 1)
