@@ -59,8 +59,8 @@ def run(args: argparse.Namespace) -> None:
     if not (1 <= args.duration <= 86400 and 0.01 <= args.hello <= 20):
         raise InputError("expected --duration from 1s to 24h, and --hello from 10ms to 20s")
     topology = options.from_arguments(args)
-    if any(link.unshaped or link.offloads for link in topology.links):
-        raise InputError("the simulator's links all have a rate and no offloads; use a lab")
+    if any(link.offloads for link in topology.links):
+        raise InputError("the simulator's traffic is a fluid, and knows no offloads; use a lab")
 
     def show(line: str) -> None:
         print(line, file=sys.stderr if args.json else sys.stdout, flush=True)

@@ -80,7 +80,7 @@ class Simulation:
             for sender, receiver in ((a, b), (b, a)):
                 wire = Wire(link, sender, receiver, f"eth{index}", link.rate, link.delay)
                 wire.loss, wire.on_lan = link.loss, link.a in lan and link.b in lan
-                wire.is_physical = physical
+                wire.is_physical = physical or link.unshaped
                 sender.wires[wire.interface] = wire
                 self.wires.append(wire)
         self._fluid = Fluid(self.wires, Random(seed))

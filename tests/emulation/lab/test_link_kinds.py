@@ -65,7 +65,9 @@ def root_qdisc(lab):
     ]
 
 
-def test_offloads_cross_a_clean_link_and_faults_hit_single_frames():
+@pytest.mark.parametrize("kernel", ["this", pytest.param("stock", marks=pytest.mark.stock_kernel)])
+def test_offloads_cross_a_clean_link_and_faults_hit_single_frames(kernel):
+    """Delay comes from netem on a stock kernel, and from the relay on one without it."""
     with pair(unshaped=True, offloads=True) as lab:
         assert root_qdisc(lab) == "noqueue"
         before = lab.link_counters()[0][0].bytes

@@ -87,6 +87,7 @@ def test_a_wrong_lan_is_refused(read, text, problem):
     [
         ("topology show ring:4 --hidden --unshaped", "both hidden and unshaped"),
         ("topology show fattree:3", "must be even"),
+        ("sim ring:4 --offloads", "knows no offloads"),
         ("export compose lan:3", "cannot hold the switch s0"),
         ("bench ring:4 --unshaped -e highest", "has unshaped links"),
     ],
@@ -107,6 +108,13 @@ def test_the_simulator_gives_routers_on_a_switch_one_interface(read):
     sim.run(3)
     assert not sim.unreachable_pairs()
     assert sorted(port.interface for port in sim.routers["a"].ports) == ["lan", "lan"]
+
+
+def test_an_unshaped_link_is_a_physical_port_in_the_simulator():
+    sim = Simulation(configure(load("line:2"), rate="1Gbit", unshaped=True))
+    sim.run(1)
+    (port,) = sim.routers["r0"].ports
+    assert (port.capacity, port.capacity_source) == (1e9, "driver")
 
 
 @pytest.mark.parametrize("k", [2, 4, 6])

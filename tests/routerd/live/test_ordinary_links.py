@@ -138,7 +138,7 @@ class Triangle:
                 for before, now in zip(first, shown, strict=True):
                     assert now["loss"] < LEAST_SHOWN, f"false loss: {now}"
                     assert now["capacity"] >= before["capacity"], f"false bottleneck: {now}"
-                    assert now["capacity_source"] != "measured", f"false bottleneck: {now}"
+                    assert now["capacity_source"] != "learned", f"false bottleneck: {now}"
         assert self.goes_by(0), "the route changed"
         assert self.forwarded(*self.others) == forwarded, "packets left the direct link"
         assert [end.losses() for end in self.ends] == losses, "a neighbour was given up"
