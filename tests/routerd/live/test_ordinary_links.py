@@ -85,6 +85,9 @@ class Triangle:
                 f"local {ours.ipv4} remote {theirs.ipv4}",
                 f"address add 192.168.9.{n}/24 dev overlay",
             )
+            if kind == "kernel-wireguard":
+                # It states no speed and counts as 1 Gbit/s, so two veths of 10 would be better.
+                ours.configure(capacity={f"eth{self.detour.number}": "1Gbit"})
         for node in (*self.ends, *self.others):
             node.start(timers={})
 
