@@ -1,12 +1,17 @@
 """The flooded database of prefixes: every router's announcements, in versioned pages.
 
 Pages say nothing of paths. A page counts only while its origin is reachable, so a router that
-vanishes has nothing to withdraw.
+vanishes has nothing to withdraw. A few datagrams can change thousands of prefixes, so new pages
+wait in an inbox until the table has time for them. Only then are they stored and passed on.
 """
 
-from collections.abc import Callable, Container, Iterable
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from protocol.ids import dotted, duplicate_id_text, is_router
+from protocol.prefixes.backlog import Job
+from protocol.prefixes.layout import Contents, Layout
 from protocol.prefixes.notes import Note, bits_of, marked_in
 from protocol.shared.context import Context
 from protocol.shared.settings import MAX_ROUTER_NAME
@@ -14,11 +19,15 @@ from protocol.wire.codec import Rejected
 from protocol.wire.messages import Page, PageKey
 from protocol.wire.prefixes import PAGE_SIZE, Prefix, pack_page, unpack_page
 
-Contents = dict[Prefix, bool]  # whether each prefix is shared
-
 KEEP = 60.0  # seconds for which the pages of an unreachable origin stay
 MAX_VERSION = 2**64 - 1
 CLASHES_OF_A_DUPLICATE = 3  # a restart explains one round of clashes, but not this many
+
+
+class Arrival(NamedTuple):
+    page: Page
+    sender: object
+    note: Note | None = None
 
 
 class Pages:
@@ -37,8 +46,10 @@ class Pages:
         self.flags: dict[int, int] = {}  # of each origin whose note has any
         self.borrowed: dict[int, set[Prefix]] = {}  # by origin, as its notes say
         self.to_flood: dict[PageKey, object] = {}  # each with the neighbour that has it already
-        self._own: list[Contents] = [{}]
-        self._own_borrowed: Container[Prefix] = ()
+        self.layout = Layout()
+        self._unpublished: OrderedDict[int, int] = OrderedDict()  # own page -> a version to exceed
+        self._inbox: OrderedDict[PageKey, Arrival] = OrderedDict()
+        self._forgotten: deque[Page] = deque()  # the table still counts their prefixes
         self._description = 0, context.settings.name.encode()
         self._absent_since: dict[int, float] = {}
         self._clashing: dict[int, int] = {}  # own page number -> the version to outbid
@@ -68,23 +79,30 @@ class Pages:
     def duplicate_id(self) -> bool:
         return len(self._clashes) >= CLASHES_OF_A_DUPLICATE
 
-    def announce(self, contents: Contents, borrowed: Container[Prefix]) -> None:
-        """Replace our own prefixes. Each keeps its page, so that a small change floods little."""
-        unplaced = dict(contents)
-        pages = [{p: unplaced.pop(p) for p in page if p in unplaced} for page in self._own]
-        number = 0
-        for prefix, shared in unplaced.items():
-            while len(pages[number]) == PAGE_SIZE:
-                number += 1
-                if number == len(pages):
-                    pages.append({})
-            pages[number][prefix] = shared
-        before, self._own, self._own_borrowed = self._own, pages, borrowed
-        for number, page in enumerate(pages):
-            note = self.note((self._id, number))
-            is_noted = bits_of(page, borrowed) == (note.borrowed if note else 0)
-            if number >= len(before) or page != before[number] or not is_noted:
-                self._publish(number)
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._inbox or self._forgotten or self._unpublished)
+
+    def put(self, prefix: Prefix, shared: bool, borrowed: bool) -> None:
+        """Add or change one of our own. Its page leaves with `publish`."""
+        self._unpublished.setdefault(self.layout.put(prefix, shared, borrowed), 0)
+
+    def remove(self, prefix: Prefix) -> None:
+        self._unpublished.setdefault(self.layout.remove(prefix), 0)
+
+    def publish(self) -> Job:
+        while self._unpublished:
+            number, above = self._unpublished.popitem(last=False)
+            page, note = self.get((self._id, number)), self.note((self._id, number))
+            contents = self.layout.contents(number)
+            published = page and page.prefixes, note.borrowed if note else 0
+            if above or published != (pack_page(contents), bits_of(contents, self.layout.borrowed)):
+                self._publish(number, above)
+            yield 1
+
+    def read(self) -> Job:
+        while self._forgotten or self._inbox:
+            yield self._read_next()
 
     def describe(self, flags: int, name: bytes) -> None:
         """What our note on page 0 says of this router."""
@@ -95,8 +113,10 @@ class Pages:
     def receive_note(self, note: Note, sender: object) -> None:
         """It may come later than its page, if that came through a router of the first release."""
         key = note.origin, note.number
-        page = self.get(key)
-        if page and page.version == note.version and key not in self.notes and key[0] != self._id:
+        page, waiting = self.get(key), self._inbox.get(key)
+        if waiting and waiting.page.version == note.version:
+            self._inbox[key] = waiting._replace(note=waiting.note or note)
+        elif page and page.version == note.version and key not in self.notes and key[0] != self._id:
             self._set_note(page, note._replace(router_name=note.router_name[:MAX_ROUTER_NAME]))
             self.to_flood.setdefault(key, sender)
 
@@ -111,15 +131,11 @@ class Pages:
                 self.to_flood[page[:2]] = None
         elif page.origin == self._id:
             self._clashing[page.number] = max(page.version, self._clashing.get(page.number, 0))
-        else:
-            try:
-                self._store(page, known)
-            except Rejected as error:
-                self._context.refuse(
-                    error.reason, f"refused prefixes of router {dotted(page.origin)}: {error}"
-                )
-            else:
-                self.to_flood[page[:2]] = sender
+        elif page[:2] not in self._inbox or page > self._inbox[page[:2]].page:
+            self._inbox[page[:2]] = Arrival(page, sender)
+            # Twice what a network within the limits needs. The page is acknowledged, so it stays.
+            if len(self._inbox) > 2 * (self._context.settings.limits.routers + limit // PAGE_SIZE):
+                self._read_next()
 
     def set_reachable(self, origin: int, reachable: bool) -> None:
         if not reachable:
@@ -136,10 +152,7 @@ class Pages:
                 self._absent_since.setdefault(origin, now)
         for origin in [o for o, since in self._absent_since.items() if now - since > KEEP]:
             del self._absent_since[origin]
-            for page in self.stored.pop(origin, {}).values():
-                self._page_count -= 1
-                self._set_note(page, None)
-                self._replace(origin, unpack_page(page.prefixes), {})
+            self._forgotten += self.stored.pop(origin, {}).values()
         self._clashes = [at for at in self._clashes if now - at < 15]
         self.outbid(force=True)
 
@@ -150,25 +163,47 @@ class Pages:
         if not self._clashes or 0 in self._clashing:
             self._clashes.append(self._context.now)
         for number, version in self._clashing.items():
-            self._publish(number, version)
+            self._unpublished[number] = max(version, self._unpublished.get(number, 0))
         self._clashing.clear()
         if self.duplicate_id:
             self._context.warn("duplicate_id", duplicate_id_text(self._id, "elsewhere"))
 
     def resume(self, pages: Iterable[Page]) -> None:
         """Take back the database of before a planned restart, ahead of `announce`."""
+        own = {}
         for page in pages:
             if page.origin != self._id:
                 self.receive(page, None)
             else:
-                self._own += [{} for _ in range(page.number + 1 - len(self._own))]
-                self._own[page.number] = unpack_page(page.prefixes)
+                own[page.number] = unpack_page(page.prefixes)
                 self.stored[self._id][page.number] = page
+        self.layout.resume(own)
+        while self._inbox:
+            self._read_next()
 
     def resume_notes(self, notes: Iterable[Note]) -> None:
         for note in notes:
             if page := self.get((note.origin, note.number)):
                 self._set_note(page, note)
+
+    def _read_next(self) -> int:
+        """Returns the work done. What is forgotten goes first, since it may have come again."""
+        if self._forgotten:
+            page = self._forgotten.popleft()
+            self._page_count -= 1
+            self._set_note(page, None)
+            return self._replace(page.origin, unpack_page(page.prefixes), {})
+        key, (page, sender, note) = self._inbox.popitem(last=False)
+        try:
+            work = self._store(page, self.get(key))
+        except Rejected as error:
+            text = f"refused prefixes of router {dotted(page.origin)}: {error}"
+            self._context.refuse(error.reason, text)
+            return PAGE_SIZE
+        self.to_flood[key] = sender
+        if note:
+            self.receive_note(note, sender)
+        return work
 
     def _set_note(self, page: Page, note: Note | None) -> None:
         origin = page.origin
@@ -193,15 +228,15 @@ class Pages:
     def _publish(self, number: int, above: int = 0) -> None:
         known = self.get((self._id, number))
         version = min(max(above, known.version if known else 0) + 1, MAX_VERSION)
-        contents = self._own[number] if number < len(self._own) else {}
+        contents = self.layout.contents(number)
         page = Page(self._id, number, version, pack_page(contents))
         self.stored.setdefault(self._id, {})[number] = page
         flags, name = (0, b"") if number else self._description
-        note = Note(self._id, number, version, bits_of(contents, self._own_borrowed), flags, name)
+        note = Note(self._id, number, version, bits_of(contents, self.layout.borrowed), flags, name)
         self._set_note(page, note if note.borrowed or not number else None)
         self.to_flood[page[:2]] = None
 
-    def _store(self, page: Page, known: Page | None) -> None:
+    def _store(self, page: Page, known: Page | None) -> int:
         if not is_router(page.origin):
             raise Rejected("nonsense", "that is not a router id")
         limits = self._context.settings.limits
@@ -216,8 +251,9 @@ class Pages:
         if known:
             self._set_note(known, None)
         self.stored.setdefault(page.origin, {})[page.number] = page
-        self._replace(page.origin, old, new)
+        return self._replace(page.origin, old, new)
 
-    def _replace(self, origin: int, old: Contents, new: Contents) -> None:
+    def _replace(self, origin: int, old: Contents, new: Contents) -> int:
         self._prefix_count += len(new) - len(old)
         self._on_change(origin, old, new)
+        return 1 + len(old | new)

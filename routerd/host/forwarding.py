@@ -80,7 +80,7 @@ class Forwarding:
                 for table in (self._used, self._unprotected, self._exits):
                     table.pop(destination, None)
                 self._waiting_room.leave(destination, is_repaired=False)
-                self.fib.remove_destination(destination)
+                self.fib.retire(destination)
         self._waiting_room.release()
         if not self._review:
             self._review = asyncio.get_running_loop().call_later(REVIEW, self._renew_exits)

@@ -17,6 +17,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 
 from protocol.wire.prefixes import Prefix, pack
@@ -32,6 +33,7 @@ __all__ = ["Fib", "Hop", "bucket_count"]
 log = logging.getLogger("routerd")
 
 SLICE = 0.005  # seconds of background work before the loop gets a turn
+STEP_ROUTES = 512  # more than any step of the router changes, but for its first
 IMMEDIATE_ROUTES = 32  # written at once in one turn of the loop; the rest wait for a batch
 FEW_PREFIXES = 4
 MANY_PREFIXES = 1000
@@ -41,6 +43,7 @@ _BATCH = 64
 _DEFAULT_ROUTES = bytes(5), bytes(17)
 _NO_NEIGHBORS = {"", *PLACEHOLDERS}
 _HARMLESS = (errno.ENOENT, errno.ESRCH, errno.EEXIST)  # already gone, or taken
+_route = lru_cache(maxsize=1024)(Route)  # one object each would prolong every garbage collection
 
 
 @dataclass(slots=True, eq=False)
@@ -81,6 +84,7 @@ class Fib:
         self._groups = GroupWriter(self._nexthops, self._kernel, links)
         self._routes = Routes(table, metric, self._write)
         self._destinations: dict[int, _Destination] = {}
+        self._retired: set[int] = set()  # destinations that go with their last prefix
         self._owners: dict[Key, _Destination] = {}
         self._source_candidates: list[IPv4Address | IPv6Address] = []
         self._sources = {False: b"", True: b""}  # by whether it is IPv6
@@ -109,6 +113,7 @@ class Fib:
     ) -> None:
         """In the kernel on return. No shares means a blackhole."""
         entry = self._destination(destination)
+        self._retired.discard(destination)
         first = entry.shares is None
         entry.shares = {hop: share for hop, share in shares.items() if share > 0}
         entry.backup = backup if entry.shares else None
@@ -130,13 +135,27 @@ class Fib:
 
     def set_prefix(self, prefix: Network, destination: int | None) -> None:
         """Route a prefix to a destination, or (None) remove its route."""
-        self.set_prefixes([(pack(prefix), destination)])
+        self._update([self._assign(key_of_packed(pack(prefix)), destination)])
 
     def set_prefixes(self, changes: Iterable[tuple[Prefix, int | None]]) -> None:
-        self._update([self._assign(key_of_packed(prefix), owner) for prefix, owner in changes])
+        """The first STEP_ROUTES are in the kernel on return."""
+        keys = [self._assign(key_of_packed(prefix), owner) for prefix, owner in changes]
+        self._change(keys[:STEP_ROUTES])
+        self._update(keys[STEP_ROUTES:])
+        for destination in [d for d in self._retired if not self._destinations[d].prefixes]:
+            self.remove_destination(destination)
+
+    def retire(self, destination: int) -> None:
+        """Remove it once its prefixes have left. Until then it discards their packets."""
+        if self._destination(destination).prefixes:
+            self.set_next_hops(destination, {}, None)
+            self._retired.add(destination)
+        else:
+            self.remove_destination(destination)
 
     def remove_destination(self, destination: int) -> None:
         """Forget it, and any prefixes that still belong to it."""
+        self._retired.discard(destination)
         if entry := self._destinations.pop(destination, None):
             for group in filter(None, (entry.group, entry.ipv4_group)):
                 self._routes.forget(entry.prefixes, group.id)
@@ -266,7 +285,7 @@ class Fib:
                 self._routes.forget(entry.prefixes, before)  # any that the kernel would not move
                 self._nexthops.remove_outgoing()
             elif group.id != before:
-                self._routes.forget(entry.prefixes, before)
+                self._routes.forget(entry.prefixes if before else (), before)
                 if before and len(entry.prefixes) <= IMMEDIATE_ROUTES:
                     self._change(entry.prefixes)  # an outage, so it goes ahead of any queue
                 else:
@@ -295,7 +314,7 @@ class Fib:
     def _route_for(self, key: Key) -> Route | None:
         entry = self._owners.get(key)
         group = entry.group_for(key).id if entry else 0
-        return Route(group, self._sources[is_ipv6(key)]) if group else None
+        return _route(group, self._sources[is_ipv6(key)]) if group else None
 
     def _wake(self) -> None:
         if not self._worker:
@@ -339,13 +358,13 @@ class Fib:
                 self._write_groups(entry)
             yield
         installed = self._routes.installed
-        keys = self._owners.keys() if self._adopting else self._owners.keys() | installed.keys()
-        for count, key in enumerate(list(keys), 1):
-            if installed.get(key) != self._route_for(key):
-                self._pending.add(key)
-            if count % 500 == 0:
-                yield
-        yield
+        for keys in (self._owners, () if self._adopting else installed):
+            for count, key in enumerate(list(keys), 1):
+                if installed.get(key) != self._route_for(key):
+                    self._pending.add(key)
+                if count % 500 == 0:
+                    yield
+            yield
         if not self._adopting:
             yield from self._routes.remove_strays()
             used = {g for d in self._destinations.values() for g in (d.group, d.ipv4_group)}

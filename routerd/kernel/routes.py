@@ -116,7 +116,7 @@ class Routes:
         """Replace `installed` by what the kernel holds, pausing often. Writes may go on."""
         written = self._written = set()
         found: dict[Key, Route] = {}
-        strays: list[tuple[Key, Request]] = []
+        strays: dict[Key, list[Request]] = {}
         for count, body in enumerate(self._dump(kernel), 1):
             values = netlink.attributes(body, ROUTE.size)
             key = key_in(body, values)
@@ -126,14 +126,18 @@ class Routes:
                 known = self.installed.get(key)
                 found[key] = known if known and known == route else route
             elif found.get(key) != route or metric != self._metric_of(key):
-                strays.append((key, self._deletion(key, route, metric)))
+                strays.setdefault(key, []).append(self._deletion(key, route, metric))
             if count % 200 == 0:
                 yield
-        for key in written:
+        while written:  # it may grow at every pause
+            key = written.pop()
             found.pop(key, None)
+            strays.pop(key, None)
             if key in self.installed:
                 found[key] = self.installed[key]
-        self._strays = [deletion for key, deletion in strays if key not in written]
+            if written and len(written) % 1000 == 0:
+                yield
+        self._strays = [deletion for some in strays.values() for deletion in some]
         self.installed, self._written = found, None
 
     def remove_strays(self) -> Iterator[None]:
