@@ -174,6 +174,7 @@ class Router:
             self.neighbors.handshakes.deadline,
             now + BATCH if self.routes.stale else self.routes.deadline,
             self.circuits.deadline,
+            now if self.prefixes.is_busy else math.inf,
         )
 
     # Wiring
