@@ -4,11 +4,12 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from random import Random
 
 from protocol.router import Router
+from protocol.wire.prefixes import Prefix
 from protocol.wiring.timers import BATCH
 from routerd.circuits.service import CircuitService
 from routerd.config.loading import Setup
@@ -42,7 +43,6 @@ class Engine:
         self._rerouting_until = 0.0
         self._step_is_due = False
         self._sampler: Sampler | None = None
-        self._announced: object = None
         self._prefixes_seen = -1  # of the table's changes
         self._warnings: dict[str, list[str]] = {}  # by what they concern
         self.monitor = Monitor(
@@ -65,9 +65,10 @@ class Engine:
         self.found_routes = self.forwarding.fib.adopt()  # of an earlier run
         if not self.found_routes:  # else a foreign route may already stand in front of one of ours
             self.forwarding.fib.is_contested = self.monitor.is_contested
-        self._announcer = announcements.Announcer(setup, self.monitor, self._announce_now)
         self.prepare(setup)
         self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
+        table = self.router.prefixes
+        self._announcer = announcements.Announcer(setup, self.monitor, table, self._on_announced)
         self.forwarding.routes = self.router.routes
         self._transport = Transport(self._on_arrivals, self._on_drop)
         self.circuits = CircuitService(
@@ -155,10 +156,7 @@ class Engine:
 
     def announce(self) -> None:
         table = self.router.prefixes
-        announced = self._announcer.changed(table)
-        if announced is not None and announced != self._announced:
-            self._announced = announced
-            self.router.announce(*announced)
+        self._announcer.update()
         self._prefixes_seen, links = table.changes, self.monitor.links.values()
         addresses, self._warnings["sources"] = sources.choose(
             self.setup.config.source, table, links
@@ -166,6 +164,11 @@ class Engine:
         self.forwarding.fib.set_sources(addresses)
         self._warnings["borders"] = self._announcer.borders.warnings()
         self._warnings["families"] = self.router.steering.families.warnings()
+
+    def _on_announced(self, prefixes: Iterable[Prefix], borrowed: set[Prefix]) -> None:
+        self.router.advance(time.monotonic())
+        self.router.announce(prefixes, borrowed)
+        self._step_soon()
 
     def _survey_now(self) -> None:
         with self.acting():
