@@ -6,6 +6,7 @@ import gc
 import resource
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -31,12 +32,16 @@ from routerd.metrics import exporter
 SETTLING = 2.0  # seconds from the start until what an earlier run left is removed
 UPKEEP = 30.0  # seconds between saves of the learned state, and between checks of the kernel
 LEAVING = 0.5  # seconds, at most, for the neighbours to route around us
+# Seconds for which a busy thread may keep the interpreter. The loop waits that long after each of
+# its system calls, and a step makes dozens.
+THREAD_TURN = 0.0002
 
 
 def run(source: Source) -> None:
     setup = _load(source)
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # each interface takes two sockets
+    sys.setswitchinterval(THREAD_TURN)
     with _only_daemon(setup.config.kernel.table):
         asyncio.run(Daemon(source, setup).run())
 
@@ -306,19 +311,24 @@ class Daemon:
             return await show_route.routes(router, engine.inspector)
         if what == "route":
             return await show_route.route(router, engine.inspector, address)
+        if what == "config":
+            return await asyncio.to_thread(effective.as_data, self._setup)
+        if what == "status":
+            return await self._status()
         makers: dict[str, Callable[[], Any]] = {
-            "status": self._status,
             "neighbors": lambda: show_data.neighbors(router),
             "interfaces": lambda: show_data.interfaces(router, engine.interfaces, links),
             "learner": lambda: show_data.learner(router),
             "circuits": self._engine.circuits.show,
-            "config": lambda: effective.as_data(self._setup),
         }
         if what not in makers:
-            raise InputError(f"cannot show {what!r}{suggest(what, ['routes', *makers])}")
+            known = ["routes", "config", "status", *makers]
+            raise InputError(f"cannot show {what!r}{suggest(what, known)}")
         return makers[what]()
 
-    def _status(self) -> dict[str, Any]:
+    async def _status(self) -> dict[str, Any]:
+        own = list(self._engine.router.prefixes.own)
+        announced = await asyncio.to_thread(lambda: [str(unpack(prefix)) for prefix in own])
         engine, settings = self._engine, self._setup.settings
         router, counters = engine.router, engine.router.context.counters
         warnings = [*self._key_warnings(), *engine.warnings, *router.sessions.foreign_learners()]
@@ -338,7 +348,7 @@ class Daemon:
             "authenticated": bool(settings.keys),
             "loop_guard": settings.loop_guard,
             "interfaces": sorted(router.neighbors.interfaces),
-            "announced": [str(unpack(prefix)) for prefix in router.prefixes.own],
+            "announced": announced,
             "neighbors": len(router.ports),
             "destinations": len(router.destinations),
             "prefixes": len(router.prefixes.chosen),

@@ -90,7 +90,8 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def parse_toml(text: str) -> dict[str, Any]:
     # tomllib takes quadratic time and memory over a key such as a.a.a.a...
-    if text.count(".") > _MAX_KEY_PARTS and _DEEP_KEY.search(text):
+    # One `search` of a large file would keep the interpreter from the daemon's other threads.
+    if any(_DEEP_KEY.match(text, dot.start()) for dot in re.finditer(r"\.", text)):
         raise InputError("nested too deeply")
     try:
         return tomllib.loads(text)

@@ -14,7 +14,7 @@ class Connections:
     """A callback for asyncio's servers: one request and one answer for each connection."""
 
     def __init__(
-        self, answer: Callable[[bytes, Reader], Awaitable[bytes]], end: bytes, limit: int
+        self, answer: Callable[[bytes, Reader], Awaitable[list[bytes]]], end: bytes, limit: int
     ) -> None:
         self._answer, self._end, self._limit = answer, end, limit
         self._open: dict[Writer, None] = {}
@@ -30,9 +30,18 @@ class Connections:
                 OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError
             ):
                 request = await asyncio.wait_for(reader.readuntil(self._end), PATIENCE)
-                writer.write(await self._answer(request, reader))
-                writer.close()
-                await asyncio.wait_for(writer.wait_closed(), PATIENCE)
+                await asyncio.wait_for(_send(await self._answer(request, reader), writer), PATIENCE)
         finally:
             self._open.pop(writer, None)
-            writer.transport.abort()
+            # Python 3.11 raises if a transport is aborted after its buffer has drained and closed.
+            if writer.transport.get_write_buffer_size() or not writer.is_closing():
+                writer.transport.abort()
+
+
+async def _send(pieces: list[bytes], writer: Writer) -> None:
+    for piece in pieces:
+        writer.write(piece)
+        await writer.drain()
+        await asyncio.sleep(0)  # `drain` gives the loop no turn while the client keeps up
+    writer.close()
+    await writer.wait_closed()

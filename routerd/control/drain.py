@@ -67,8 +67,8 @@ class Drains:
     def _still_carried(self) -> dict[str, int]:
         """A drained gateway is not empty until its users have moved to another one."""
         table = self._engine.router.prefixes
-        shared = (prefix for prefix, is_shared in table.own.items() if is_shared)
-        return self._last_resort.still_carried({shared_id(p) for p in shared if table.origins(p)})
+        contested = {shared_id(prefix) for prefix in table.shared if table.origins(prefix)}
+        return self._last_resort.still_carried(contested)
 
 
 def _checked(interfaces: object, known: dict[str, Any], problem: str) -> set[str]:

@@ -4,9 +4,9 @@ import asyncio
 import inspect
 import os
 import socket
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import msgspec
 
@@ -14,6 +14,7 @@ from routerd.client import socket_directories, socket_name
 from routerd.config.toml_files import suggest
 from routerd.control.client_limits import Connections, Reader
 from routerd.errors import DaemonError, InputError
+from routerd.host.slices import slices
 
 MAX_CLIENTS = 256
 MAX_REQUEST = 16 << 10
@@ -24,6 +25,18 @@ Handler = Callable[..., Awaitable[Any]]
 class _Request(msgspec.Struct, forbid_unknown_fields=True):
     command: str
     arguments: dict[str, Any] = {}
+
+
+class Pieces(list[bytes]):
+    """A result that is JSON already, and too long to encode or to copy in one go."""
+
+    @classmethod
+    def of_list(cls, items: Iterable[object]) -> Self:
+        pieces = cls([b"["])
+        for some in slices(items):
+            pieces.append(b"," * (len(pieces) > 1) + msgspec.json.encode(some, enc_hook=str)[1:-1])
+        pieces.append(b"]")
+        return pieces
 
 
 def default_path() -> Path:
@@ -77,7 +90,7 @@ class ControlServer:
                 except ConnectionRefusedError:
                     self.path.unlink()
 
-    async def _answer(self, line: bytes, reader: Reader) -> bytes:
+    async def _answer(self, line: bytes, reader: Reader) -> list[bytes]:
         work = asyncio.ensure_future(self._carry_out(line))
         hang_up = asyncio.ensure_future(self._until_closed(reader))
         await asyncio.wait((work, hang_up), return_when=asyncio.FIRST_COMPLETED)
@@ -87,7 +100,9 @@ class ControlServer:
             answer = {"result": await work}
         except (InputError, DaemonError) as error:
             answer = {"error": str(error), "usage": isinstance(error, InputError)}
-        return msgspec.json.encode(answer, enc_hook=str) + b"\n"
+        if isinstance(result := answer.get("result"), Pieces):
+            return [b'{"result":', *result, b"}\n"]
+        return [msgspec.json.encode(answer, enc_hook=str) + b"\n"]
 
     async def _until_closed(self, reader: Reader) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import heapq
 from collections.abc import Mapping
 from ipaddress import ip_network
 from typing import Any
@@ -11,24 +12,30 @@ from protocol.router import Router
 from protocol.shared.effects import NextHops
 from protocol.wire.messages import INFINITY
 from protocol.wire.prefixes import Prefix, pack, truncate, unpack
+from routerd.control.server import Pieces
 from routerd.control.show_data import hop, named
 from routerd.errors import InputError
 from routerd.host import shadows
 from routerd.host.inspector import Inspector
+from routerd.host.slices import slices
 from routerd.host.tunnels import Address
 from routerd.kernel import lookups, netlink
 
 Data = dict[str, Any]
 
 
-async def routes(router: Router, inspector: Inspector) -> list[Data]:
-    """Works on copies, since a large table takes too long for the router's own thread."""
+async def routes(router: Router, inspector: Inspector) -> Pieces:
+    """Works on copies, since a large table takes too long for the router's own thread.
 
-    def listed() -> list[Data]:
-        return [
+    Sorting and encoding hold the interpreter's lock, so even another thread does them in parts.
+    """
+
+    def listed() -> Pieces:
+        runs = [sorted(some, key=_by_address) for some in slices(chosen)]
+        return Pieces.of_list(
             _route(prefix, shared[chosen[prefix], prefix[0]], unused.get(prefix))
-            for prefix in sorted(chosen, key=lambda prefix: (prefix[0], prefix[2:], prefix[1]))
-        ]
+            for prefix in heapq.merge(*runs, key=_by_address)
+        )
 
     chosen = dict(router.prefixes.chosen)
     shared = {(d, v): _destination(router, d, v) for d in set(chosen.values()) for v in (4, 6)}
@@ -55,6 +62,10 @@ async def route(router: Router, inspector: Inspector, text: object) -> Data:
         unused = await inspector.unused({prefix: destination})
         data |= _route(prefix, shared, unused.get(prefix))
     return data | {"kernel": await asyncio.to_thread(_in_kernel, address, inspector.judge().names)}
+
+
+def _by_address(prefix: Prefix) -> tuple[int, bytes, int]:
+    return prefix[0], prefix[2:], prefix[1]
 
 
 def _target(router: Router, text: object) -> tuple[Address, Prefix | None]:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
+from itertools import islice
 
 import msgspec
 
@@ -9,6 +10,7 @@ from protocol.prefixes.table import PrefixTable
 from protocol.wire.prefixes import Network, Prefix, covers, pack, unroutable
 from routerd.config.loading import Setup
 from routerd.host.borders import Borders
+from routerd.host.slices import SlicedJob, Steps, in_slices
 from routerd.kernel.monitor import Monitor
 from routerd.logs import log
 
@@ -16,14 +18,24 @@ Routes = dict[Prefix, bool]  # whether each is another routing daemon's
 
 
 class Announcer:
-    """Reads the kernel's routes in a thread: a large table would keep hellos waiting."""
+    """Reads the kernel's routes in a thread, and sifts them in slices, lest hellos have to wait.
 
-    def __init__(self, setup: Setup, monitor: Monitor, on_change: Callable[[], None]) -> None:
-        self._monitor, self._on_change = monitor, on_change
+    `announce` is given all that is to be announced, and the borrowed among it.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        monitor: Monitor,
+        table: PrefixTable,
+        announce: Callable[[Iterable[Prefix], set[Prefix]], None],
+    ) -> None:
+        self._monitor, self._table, self._announce = monitor, table, announce
+        self._job = SlicedJob(self._compose)
+        self._has_announced = False
         self._reader: asyncio.Task[None] | None = None
         self._is_stale = False
         self.borders = Borders()
-        self._reviewed: object = None
         # At once, so that a restart never withdraws them.
         self.configure(setup, redistributed(setup))
 
@@ -31,6 +43,7 @@ class Announcer:
         """`routes` comes from `redistributed`."""
         self._setup, self._routes = setup, routes
         self._seen: object = None
+        self._reviewed: object = None
         self._monitor.watch_routes = _watches_routes(setup)
 
     def on_routes(self) -> None:
@@ -38,37 +51,52 @@ class Announcer:
         if not self._reader or self._reader.done():
             self._reader = asyncio.create_task(self._read())
 
-    def changed(self, table: PrefixTable) -> tuple[list[Prefix], set[Prefix]] | None:
-        """All that is to be announced, and the borrowed among it. None if nothing has changed."""
-        self._find_echoes(table)
-        addresses = [(link.up, link.addresses) for link in self._monitor.links.values()]
-        seen = [each for each in addresses if each[1]], self._routes, self.borders.echoes
-        if seen == self._seen:
-            return None
-        self._seen, config = seen, self._setup.config
-        connected = [(a.network, "connected") for up, some in addresses if up for a in some]
-        listed = filter(self._setup.exports.allows, config.announce)
-        prefixes = dict.fromkeys([*listed, *_wanted(self._setup, connected)])
-        routes = [prefix for prefix in self._routes if prefix not in self.borders.echoes]
-        borrowed = {prefix for prefix in routes if self._routes[prefix] and prefix not in prefixes}
-        allowed = list(prefixes | dict.fromkeys(routes))
-        if len(allowed) > (limit := config.limits.prefixes):
-            text = "announcing %d of %d prefixes: limits.prefixes is reached"
-            log.warning(text, limit, len(allowed))
-        return allowed[:limit], borrowed
+    def update(self) -> None:
+        """Announce what has changed. That is done on return, unless the lists are long."""
+        if self._has_announced:
+            self._job.start()
+        else:  # the router's first step must have all, so that a restart withdraws none
+            self._has_announced = True
+            for _ in self._compose():
+                pass
 
     def close(self) -> None:
+        self._job.close()
         if self._reader:
             self._reader.cancel()
 
-    def _find_echoes(self, table: PrefixTable) -> None:
-        config, state = self._setup.config, (table.changes, self._routes)
-        if not config.redistribute.kernel:
-            self.borders = Borders() if self.borders.echoes else self.borders
-        elif state != self._reviewed or self.borders.is_waiting:
-            self._reviewed, listed = state, set(config.announce)
-            lent = (p for p, is_lent in self._routes.items() if is_lent and p not in listed)
-            self.borders.review(table, lent, config.limits.prefixes)
+    def _compose(self) -> Steps:
+        setup, routes, table = self._setup, self._routes, self._table
+        if not setup.config.redistribute.kernel:
+            self.borders = Borders()
+        elif (state := (table.changes, routes)) != self._reviewed or self.borders.is_waiting:
+            self._reviewed = state
+            yield from self.borders.review(table, routes, setup)
+        addresses = [(link.up, link.addresses) for link in self._monitor.links.values()]
+        echoes, limit = self.borders.echoes, setup.config.limits.prefixes
+        seen = setup, [each for each in addresses if each[1]], routes, echoes
+        if seen == self._seen:
+            return
+        self._seen = seen
+        prefixes: dict[Prefix, None] = {}
+        borrowed: set[Prefix] = set()
+
+        def add_listed(some: list[Prefix]) -> None:
+            prefixes.update(dict.fromkeys(filter(setup.exports.allows, some)))
+
+        def add_routes(some: list[Prefix]) -> None:
+            new = [prefix for prefix in some if prefix not in echoes and prefix not in prefixes]
+            prefixes.update(dict.fromkeys(new))
+            borrowed.update(filter(routes.get, new))
+
+        yield from in_slices(setup.config.announce, add_listed)
+        connected = [(a.network, "connected") for up, some in addresses if up for a in some]
+        prefixes.update(dict.fromkeys(_wanted(setup, connected)))
+        yield from in_slices(routes, add_routes)
+        if len(prefixes) > limit:
+            text = "announcing %d of %d prefixes: limits.prefixes is reached"
+            log.warning(text, limit, len(prefixes))
+        self._announce(islice(prefixes, limit) if len(prefixes) > limit else prefixes, borrowed)
 
     async def _read(self) -> None:
         while self._is_stale:
@@ -76,7 +104,7 @@ class Announcer:
             routes = await asyncio.to_thread(redistributed, setup)
             if setup is self._setup:
                 self._routes = routes
-                self._on_change()
+                self.update()
             else:
                 self._is_stale = True
 

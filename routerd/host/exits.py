@@ -1,7 +1,7 @@
 """Where the kernel sends packets for the prefixes that this router announces."""
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from heapq import nsmallest
 from typing import NamedTuple
 
@@ -20,12 +20,12 @@ class Exits(NamedTuple):
     dead: dict[Prefix, int]  # each with the interface that has no carrier
 
 
-def read(prefixes: Iterable[Prefix], listed: Collection[Prefix]) -> Exits:
+def read(prefixes: Iterable[Prefix], listed: Iterable[Prefix]) -> Exits:
     """Those `listed` in the config stay announced whatever becomes of their links."""
     with contextlib.closing(Netlink()) as kernel:
         widest = nsmallest(MAX_PREFIXES, prefixes, key=lambda prefix: prefix[1])
         ways = {prefix: _live_route(kernel, prefix) for prefix in widest}
-        lost = {prefix for prefix, way in ways.items() if not way and prefix in listed}
+        lost = {prefix for prefix in listed if prefix in ways and not ways[prefix]}
         # Under ignore_routes_with_linkdown, only a dump shows them.
         down = lookups.routes(kernel, _is_down) if lost else ()
         return Exits(

@@ -58,7 +58,7 @@ class Inspector:
         self._underlay = Watch("tunnels", lambda: (self._host(), *ports), self._read_underlay)
         self._rules = Watch("firewall", self._generation.read, self._read_firewall)
         self._routes = Watch("routes", lambda: (self._host(), prefixes.changes), self._judge_routes)
-        served = Watch("routes", lambda: (self._host(), prefixes.own), self._read_exits)
+        served = Watch("routes", lambda: (self._host(), prefixes.own_changes), self._read_exits)
         transit = Watch(
             "firewall",
             lambda: (self._host(), id(self._tables), self._served, prefixes.changes, *ports),
@@ -178,7 +178,7 @@ class Inspector:
             self._on_change()
 
     async def _read_exits(self) -> None:
-        own, listed = list(self._router.prefixes.own), set(self._setup().config.announce)
+        own, listed = list(self._router.prefixes.own), self._setup().config.announce
         found = await asyncio.to_thread(exits.read, own, listed)
         links = map(self._monitor.links.get, found.interfaces)
         self._served = sorted(link.name for link in links if link and not link.loopback)
@@ -190,9 +190,16 @@ class Inspector:
         if self._judged_at != (host := self._host()):
             self._judged, self._judged_at = {}, host
         judged, suspects = self._judged, self._suspects
-        fresh = {p: d for p, d in chosen.items() if p in suspects or judged.get(p) != d}
+        fresh = await asyncio.to_thread(
+            lambda: {p: d for p, d in chosen.items() if p in suspects or judged.get(p) != d}
+        )
         self._judged, self._suspects = chosen, await self.unused(fresh)
-        lasting = {p: why for p, why in self._suspects.items() if suspects.get(p) == why}
-        self._unused = shadows.warnings(lasting)
-        if self._suspects:
-            self._routes.again_in(0 if lasting != self._suspects else LONELY)
+        found = self._suspects
+
+        def report() -> tuple[list[str], bool]:
+            lasting = {p: why for p, why in found.items() if suspects.get(p) == why}
+            return shadows.warnings(lasting), len(lasting) == len(found)
+
+        self._unused, are_lasting = await asyncio.to_thread(report) if found else ([], True)
+        if found:
+            self._routes.again_in(LONELY if are_lasting else 0)

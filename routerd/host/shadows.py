@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
+from heapq import nsmallest
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ class Judge:
 
     def unused(self, routes: Iterable[Route]) -> dict[Prefix, Unused]:
         found = {}
+        shared = cache(Unused)  # one object each would prolong every garbage collection
         with contextlib.closing(Netlink()) as kernel:
             table = self.settings.table
             is_consulted = cache(lambda version: lookups.is_consulted(kernel, table, version))
@@ -43,9 +45,9 @@ class Judge:
                 network = unpack(prefix)
                 if table != netlink.MAIN_TABLE and not is_consulted(network.version):
                     remedy = f"add one with `ip -{network.version} rule add lookup {table}`"
-                    found[prefix] = Unused(f"no rule leads to table {table}", remedy)
+                    found[prefix] = shared(f"no rule leads to table {table}", remedy)
                 elif why := self._hidden(kernel, network) or self._disallowed(network, ports):
-                    found[prefix] = why
+                    found[prefix] = shared(*why)
         return found
 
     def describe(self, route: KernelRoute) -> str:
@@ -122,10 +124,10 @@ def samples(network: Network) -> Iterator[Address]:
 
 
 def warnings(unused: Mapping[Prefix, Unused]) -> list[str]:
-    wrong = sorted((prefix for prefix, why in unused.items() if why.remedy), key=lambda p: p[1::-1])
+    wrong = [prefix for prefix, why in unused.items() if why.remedy]
     lines = [
         f"the learned route to {unpack(p)} is not used: {unused[p].cause}; {unused[p].remedy}"
-        for p in wrong[:NAMED]
+        for p in nsmallest(NAMED, wrong, key=lambda p: p[1::-1])
     ]
     more = f"{len(wrong) - NAMED} more learned routes are not used: `routerd show routes` says why"
-    return [*lines, more] if wrong[NAMED:] else lines
+    return [*lines, more] if len(wrong) > NAMED else lines

@@ -6,7 +6,7 @@ import logging
 import socket
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from routerd.kernel import netlink
 from routerd.kernel.links import LinkTable
@@ -85,7 +85,7 @@ class Monitor:
         return metric in metrics or bool(self.overflows) or len(metrics) >= _MAX_METRICS
 
     @staticmethod
-    def foreign_routes() -> list[tuple[Network, str]]:
+    def foreign_routes() -> Iterator[tuple[Network, str]]:
         """The main table's live routes that are neither ours nor connected.
 
         Each is "static", a routing "daemon"'s, or else "kernel".
@@ -99,7 +99,7 @@ class Monitor:
                         kind = "static" if body[5] in (_AT_BOOT, _STATIC) else "kernel"
                         kind = "daemon" if body[5] in _BY_DAEMONS else kind
                         found.setdefault(key_in(body, netlink.attributes(body, ROUTE.size)), kind)
-        return [(prefix_of(key), kind) for key, kind in found.items()]
+        return ((prefix_of(key), kind) for key, kind in found.items())
 
     def _read(self, sock: socket.socket) -> None:
         damage = queues = link_events = False

@@ -47,7 +47,7 @@ class Exporter:
             self._server.close()
             self._server = None
 
-    async def _answer(self, request: bytes, _: Reader) -> bytes:
+    async def _answer(self, request: bytes, _: Reader) -> list[bytes]:
         method, path, *_rest = (*request.split(b" ", 2), b"")
         status, body = "200 OK", b""
         if method not in (b"GET", b"HEAD"):
@@ -65,4 +65,4 @@ class Exporter:
             f"HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
             f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
         )
-        return head.encode() + body * (method == b"GET")
+        return [head.encode() + body * (method == b"GET")]
