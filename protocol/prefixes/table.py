@@ -10,6 +10,7 @@ routes in the same step, and so before any neighbour hears of the page that they
 
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Collection, Container, Iterable, Iterator
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from itertools import filterfalse, zip_longest
 
@@ -46,7 +47,7 @@ class PrefixTable:
         self._noted: dict[int, None] = {}
         self._awaited: dict[int, float] = {}  # apart destinations whose routes are on their way
         self._origins: dict[Prefix, tuple[int, ...]] = {}  # others that announce it
-        self._by_destination: dict[int, Counter[Prefix]] = {}  # counts the pages that say so
+        self._by_destination: dict[int, dict[Prefix, int]] = {}  # counts the pages that say so
         self._reachable: set[int] = set()
         self._lengths: Counter[bytes] = Counter()  # version and length of the chosen and own
         self._own_versions: Counter[int] = Counter()  # of those that are not shared
@@ -310,7 +311,7 @@ class PrefixTable:
             if prefix in self._by_destination.get(origin, ()):
                 origins += (origin,)
             if origins:
-                self._origins[prefix] = origins
+                self._origins[prefix] = _interned(origins)
                 if prefix in self.own and self._may_share(prefix):
                     self._put(prefix, prefix in self.pages.layout.borrowed)
             elif prefix in self.chosen:
@@ -318,9 +319,8 @@ class PrefixTable:
             self._stale[prefix] = None
 
     def _count(self, destination: int, prefix: Prefix, change: int) -> None:
-        if (counts := self._by_destination.get(destination)) is None:
-            counts = self._by_destination[destination] = Counter()
-        counts[prefix] += change
+        counts = self._by_destination.setdefault(destination, {})
+        counts[prefix] = counts.get(prefix, 0) + change
         if not counts[prefix]:
             del counts[prefix]
             if not counts:
@@ -343,3 +343,9 @@ class PrefixTable:
 def _restart(ends: OrderedDict[Prefix, float], prefix: Prefix, until: float) -> None:
     ends[prefix] = until
     ends.move_to_end(prefix)
+
+
+@lru_cache(maxsize=1024)
+def _interned(origins: tuple[int, ...]) -> tuple[int, ...]:
+    """A tuple for each prefix would set off garbage collections, and prolong them."""
+    return origins
