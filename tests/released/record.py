@@ -1,7 +1,7 @@
-"""Fill `recorded/` with what the first release does: `python -m tests.released.record [PART...]`.
+"""Fill `recorded/COMMIT/` from a release: `python -m tests.released.record COMMIT [PART...]`.
 
 It needs root, and for `benchmark` a quiet machine. `routerd.toml` and `scenario.toml` there are
-inputs, which the release must accept.
+inputs, which the release must accept. Lists leave out what an earlier release's already hold.
 """
 
 import argparse
@@ -23,13 +23,20 @@ from pathlib import Path
 import routerd
 from emulation.lab import Lab
 from tests.released import source, surface
-from tests.released.surface import RECORDED
+
+RELEASE = sys.argv[1] if sys.argv[1:] else ""
+if RELEASE not in source.RELEASES:
+    sys.exit(f"name a release: {' or '.join(source.RELEASES)}")
+RECORDED = source.RECORDED / RELEASE
+EARLIER = [source.RECORDED / each for each in source.RELEASES[: source.RELEASES.index(RELEASE)]]
+IS_FIRST = RELEASE == source.FIRST
 
 EXPORTING = "protocol.learners emulation.lab emulation.sim emulation.topology emulation.traffic"
 MADE_BY_USERS = (
     "Client CircuitClient Lab Routerd Simulation Topology Link UdpLoad TcpLoad Probe Capture "
-    "Estimate Learner"
+    "Estimate Learner Router Host"
 )
+WHOLE = "Port", "Node", "Learner"  # a learner may use any of their members
 DOCUMENTED = {
     "routerd.client": "Client",
     "routerd.errors": "InputError DaemonError",
@@ -43,6 +50,8 @@ DOCUMENTED = {
     "emulation.topology.demands": "matrix scale",
     "emulation.topology.optimum": "optimum",
 }
+if not IS_FIRST:
+    EXPORTING += " emulation.mininet emulation.layers"
 VALUES = ("1", "1s", "1Mbit", "10%", "10.0.0.1", "10.0.0.1/32", "127.0.0.1:1", "a=1")
 NETWORK = """
 name = "campus"
@@ -50,10 +59,37 @@ routers = ["core", "east", { name = "west", label = "Westflügel", position = [0
 links = [["core", "east"], ["east", "west"], { a = "core", b = "west", rate = "1Gbit", queue = 9 }]
 demands = [{ source = "east", target = "west", size = 2.5 }]
 """
+if not IS_FIRST:
+    NETWORK = NETWORK.replace("queue = 9", 'queue = 9, loss = "1%", hidden = true, km = 3')
+    NETWORK += """hosts = [
+{ name = "pc", router = "east", rate = "5Mbit", delay = "2ms", loss = "2%", queue = 7 },
+{ name = "web", router = "west", address = "192.168.7.2/24" },
+]"""
 
 
 def save(name, value):
     (RECORDED / name).write_text(json.dumps(value, indent=1, default=sorted) + "\n")
+
+
+def added(found, earlier):
+    """What is new or different in a table of lists, tables and plain values."""
+    new = {}
+    for key, value in found.items():
+        if key not in earlier:
+            new[key] = value
+        elif isinstance(value, set):
+            new[key] = value - set(earlier[key])
+        elif key == "running lab":
+            new[key] = added(value, earlier[key])
+        elif value != earlier[key]:
+            new[key] = value
+    return new
+
+
+def save_additions(name, found):
+    for folder in EARLIER:
+        found = added(found, json.loads((folder / name).read_text()))
+    save(name, found)
 
 
 def succeed(line):
@@ -97,33 +133,37 @@ def flags():
     for name, program in surface.PROGRAMS.items():
         root = program.build_parser()
         found += map(" ".join, lines(root, root, [name]))
-    (RECORDED / "commands.txt").write_text("\n".join(dict.fromkeys(found)) + "\n")
+    known = {line for each in EARLIER for line in (each / "commands.txt").read_text().splitlines()}
+    new = [line for line in dict.fromkeys(found) if line not in known]
+    (RECORDED / "commands.txt").write_text("\n".join(new) + "\n")
 
 
 def imports():
     """Each public name, and those members of a class that the release's manual mentions."""
     manual = subprocess.check_output(
-        ["git", "-C", source.ROOT, "grep", "-h", "", source.COMMIT, "docs/*.md", "examples/*.py"],
+        ["git", "-C", source.ROOT, "grep", "-h", "", RELEASE, "docs/*.md", "examples/*.py"],
         text=True,
     )
     code = " ".join(re.findall(r"`[^`\n]+`|\.\w+|def \w+", manual))
     mentioned = set(re.findall(r"\w+", code))
     exported = {module: importlib.import_module(module).__all__ for module in EXPORTING.split()}
+    documented = {m: names.split() for m, names in DOCUMENTED.items() if m not in exported}
     found = {}
-    for module, names in (exported | {m: names.split() for m, names in DOCUMENTED.items()}).items():
+    for module, names in (exported | documented).items():
         for name in names:
             item = surface.find(path := f"{module}:{name}")
             called = inspect.isfunction(item) or name in MADE_BY_USERS.split()
             found[path] = ", ".join(surface.parameters(item)) if called else None
             own = inspect.isclass(item) and not issubclass(item, Exception)
-            for member in sorted(surface.members(item) & mentioned) if own else ():
+            members = surface.members(item) if own else set()
+            for member in sorted(members if name in WHOLE else members & mentioned):
                 value = getattr(item, member, None)
                 ours = inspect.isroutine(value) and "scapy" not in str(inspect.getmodule(value))
                 if ours and inspect.isfunction(inspect.unwrap(getattr(value, "__func__", value))):
                     found[f"{path}.{member}"] = ", ".join(surface.parameters(value))
                 elif not inspect.isroutine(value):
                     found[f"{path}.{member}"] = None
-    save("imports.json", found)
+    save_additions("imports.json", found)
 
 
 def files():
@@ -142,6 +182,8 @@ def files():
         socket = f"--socket {lab.sites['r0'].socket}"
         succeed(f"routerd reserve --src 10.0.0.1 --dst 10.0.0.2 --bandwidth 1Mbit {socket}")
         time.sleep(3)  # to learn something
+        if not IS_FIRST:
+            succeed(f"routerd drain {socket}")
         succeed(f"routerd stop --restart {socket}")
         shutil.copyfile(lab.sites["r0"].directory / "state", RECORDED / "state.json")
 
@@ -157,9 +199,10 @@ def answers():
         shutil.copy(RECORDED / name, name)
     commands = surface.COMMANDS | surface.LAB_COMMANDS
     found = {line: surface.answer(line, file) for line, file in commands.items()}
-    with surface.running_lab() as ask:
+    found[surface.SCENARIO[0]] = surface.answer(*surface.SCENARIO)
+    with surface.running_lab(RELEASE) as ask:
         time.sleep(3)  # to learn something
-        save("answers.json", found | {"running lab": ask()})
+        save_additions("answers.json", found | {"running lab": ask()})
 
 
 def datagrams():
@@ -177,17 +220,21 @@ def datagrams():
         (body,) = codec.encode_blocks([kind.cls(*values)], 1400)
         datagram = codec.encode(codec.Header(*surface.HEADER), body)
         signed = auth.Keys([surface.KEY.encode()]).sign(surface.SOURCE, datagram)
-        found[code] = {"hex": signed.hex(), "fields": repr(values), "shown": surface.shown(signed)}
-    save("datagrams.json", found)
+        found[str(code)] = {
+            "hex": signed.hex(),
+            "fields": repr(values),
+            "shown": surface.shown(signed),
+        }
+    save_additions("datagrams.json", found)
 
 
 PARTS = {part.__name__: part for part in (flags, imports, files, benchmark, answers, datagrams)}
 
 if __name__ == "__main__":
     if Path(routerd.__file__).is_relative_to(source.ROOT):
-        (source.tree() / "tests").symlink_to(source.ROOT / "tests")
-        sys.exit(subprocess.call(source.python("-m", __spec__.name, *sys.argv[1:])))
+        (source.tree(RELEASE) / "tests").symlink_to(source.ROOT / "tests")
+        sys.exit(subprocess.call(source.python(RELEASE, "-m", __spec__.name, *sys.argv[1:])))
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        for name in sys.argv[1:] or PARTS:
+        for name in sys.argv[2:] or PARTS:
             PARTS[name]()

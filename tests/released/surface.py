@@ -1,6 +1,6 @@
-"""Describes what users can rely on, in whichever routerd is imported: the release, or today's.
+"""Describes what users can rely on, in whichever routerd is imported: a release, or today's.
 
-So this file may use only what the release had.
+So this file may import only what the first release had.
 """
 
 import contextlib
@@ -17,9 +17,9 @@ import emulation.cli
 import routerd.cli
 from emulation.lab import Lab
 from emulation.layers import Datagram
+from tests.released.source import FIRST, SECOND
 
 PROGRAMS = {"routerd": routerd.cli, "routerlab": emulation.cli}
-RECORDED = Path(__file__).resolve().with_name("recorded")
 PATIENT = {"timers": {"hello": "100ms", "multiplier": 20}}
 KEY, SOURCE, HEADER = "0123456789abcdef" * 2, "fe80::1", (0x0A000001, 2, 3, 4)
 RESERVE = "routerd reserve --src 10.0.0.1 --dst 10.0.0.3 --proto udp --json"
@@ -86,7 +86,7 @@ def answer(line, file=None):
 
 
 @contextlib.contextmanager
-def running_lab():
+def running_lab(release=SECOND):
     """Gives a function that asks the lab everything. Some keys appear only as routers learn."""
     found = {}
     config = PATIENT | {"circuits": {"method": "rlte"}}  # each method shows values of its own
@@ -98,6 +98,8 @@ def running_lab():
 
         def ask():
             for what in ("status", "neighbors", "routes", "circuits", "learner"):
+                found[f"show {what}"] = answer(f"routerd show {what} --json {socket}")
+            for what in () if release == FIRST else ("interfaces", "config", "route 10.0.0.3"):
                 found[f"show {what}"] = answer(f"routerd show {what} --json {socket}")
             found["status"] = answer(f"routerlab status --json {name}")
             found["trace"] = answer(f"routerlab trace r0 r2 --json {name}")
@@ -126,7 +128,7 @@ COMMANDS = {
     "routerlab sim ring:3 --duration 2s --json": None,
 }
 LAB_COMMANDS = {
-    "routerlab run scenario.toml --out scenario": "scenario/results.json",
     "routerlab chaos ring:3 --duration 1s --interval 500ms --json chaos.json": "chaos.json",
     "routerlab bench-circuits --only setup --quick --json": None,
 }
+SCENARIO = "routerlab run scenario.toml --out scenario", "scenario/results.json"

@@ -1,4 +1,4 @@
-"""Today's daemons and the first release's make one network. r1 and r2 of the ring are released."""
+"""Today's daemons and a release's make one network. r1 and r2 of the ring are released."""
 
 import sys
 
@@ -16,17 +16,22 @@ pytestmark = pytest.mark.lab
 PATIENT = {"timers": {"hello": "100ms", "multiplier": 10}}
 
 
+@pytest.fixture(scope="module", params=source.RELEASES)
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def lab():
-    with Lab("ring:4", daemon=Mixed({"r1", "r2"}, config=PATIENT)) as lab:
+def lab(release):
+    with Lab("ring:4", daemon=Mixed({"r1", "r2"}, release=release, config=PATIENT)) as lab:
         lab.wait_until_routed()
         yield lab
         assert lab.crashes() == {}
         assert lab.ttl_expiries() == 0
 
 
-def test_the_released_code_is_what_runs(lab):
-    assert list(source.tree().glob("routerd/__pycache__/daemon.*.pyc"))
+def test_the_released_code_is_what_runs(lab, release):
+    assert list(source.tree(release).glob("routerd/__pycache__/daemon.*.pyc"))
 
 
 @pytest.mark.parametrize("view", ["status", "neighbors", "routes", "learner"])
