@@ -136,7 +136,8 @@ class Router:
 
     def brace(self) -> list[Datagram]:
         """What to send before a step with much to do, lest the neighbours take us for dead."""
-        if self.paused or len(self.routes.stale) < MANY_ROUTES:
+        # Among many prefixes, one write can take the kernel 0.1 s, in which it resizes its trie.
+        if self.paused or (len(self.routes.stale) < MANY_ROUTES and not self.prefixes.is_behind):
             return []
         self.sender.pace.expect_work()
         effects, self.context.effects = self.context.effects, Effects()

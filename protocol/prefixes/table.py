@@ -58,6 +58,7 @@ class PrefixTable:
         self._updates = Backlog()  # runs before the routes settle, since it may redefine them
         self._rescans = Backlog()  # runs after them, since they say what is reachable
         self._publishing = Backlog()
+        self.is_behind = False  # the last step left work undone
 
     @property
     def is_busy(self) -> bool:
@@ -162,6 +163,7 @@ class PrefixTable:
             self._publishing.run()
         for backlog in (self._updates, self._rescans, self._publishing):
             backlog.end_step()
+        self.is_behind = bool(self._updates or self._rescans)
         effects = self._context.effects
         for prefix in self._stale:
             old, new = self.chosen.get(prefix), self._choose(prefix)
