@@ -16,6 +16,7 @@ from routerd.host.firewall import legacy, nftables
 from routerd.host.firewall.diagnosis import Diagnosis, diagnose
 from routerd.host.firewall.rules import Table
 from routerd.host.interfaces import Interfaces
+from routerd.host.slices import slices
 from routerd.host.watch import Watch
 from routerd.kernel.monitor import Monitor
 
@@ -23,6 +24,7 @@ TICK = 0.5  # seconds, as are the rest
 WIREGUARD_POLL = 2.0  # its peers change and roam without an event
 LEGACY_POLL = 30.0  # and so do the rules of iptables-legacy
 LONELY = 5.0  # without a neighbour, on an interface that is there to have one
+LOOKUPS = 32  # routes that the kernel is asked about in one go
 
 
 class Inspector:
@@ -111,7 +113,12 @@ class Inspector:
         """Those of these learned routes that carry nothing, though they have next hops."""
         hops = {each: list(self._router.installed(each)) for each in set(chosen.values())}
         routes = ((prefix, hops[each]) for prefix, each in chosen.items() if hops[each])
-        return await asyncio.to_thread(self.judge().unused, routes) if chosen else {}
+        judge, found = self.judge(), {}
+        # A thread that makes one short system call after another takes the interpreter's lock
+        # back each time before the loop has woken, so it must stop often.
+        for some in slices(routes, LOOKUPS):
+            found.update(await asyncio.to_thread(judge.unused, some))
+        return found
 
     def _names(self) -> dict[int, str]:
         return {index: link.name for index, link in self._monitor.links.items()}

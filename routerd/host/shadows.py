@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from heapq import nsmallest
 from ipaddress import ip_address
 from typing import NamedTuple
@@ -27,6 +27,9 @@ class Unused(NamedTuple):
     remedy: str | None  # None if that is as it should be
 
 
+_unused = lru_cache(maxsize=64)(Unused)  # one object each would prolong every garbage collection
+
+
 @dataclass(frozen=True)
 class Judge:
     """Works on copies, so that any thread may use it."""
@@ -37,7 +40,6 @@ class Judge:
 
     def unused(self, routes: Iterable[Route]) -> dict[Prefix, Unused]:
         found = {}
-        shared = cache(Unused)  # one object each would prolong every garbage collection
         with contextlib.closing(Netlink()) as kernel:
             table = self.settings.table
             is_consulted = cache(lambda version: lookups.is_consulted(kernel, table, version))
@@ -45,9 +47,9 @@ class Judge:
                 network = unpack(prefix)
                 if table != netlink.MAIN_TABLE and not is_consulted(network.version):
                     remedy = f"add one with `ip -{network.version} rule add lookup {table}`"
-                    found[prefix] = shared(f"no rule leads to table {table}", remedy)
+                    found[prefix] = _unused(f"no rule leads to table {table}", remedy)
                 elif why := self._hidden(kernel, network) or self._disallowed(network, ports):
-                    found[prefix] = shared(*why)
+                    found[prefix] = _unused(*why)
         return found
 
     def describe(self, route: KernelRoute) -> str:

@@ -12,9 +12,9 @@ SLICE = 500  # items, each of which takes a few microseconds at most
 Steps = Iterator[None]  # pauses wherever the loop should have a turn
 
 
-def slices(items: Iterable[T]) -> Iterator[list[T]]:
+def slices(items: Iterable[T], size: int = SLICE) -> Iterator[list[T]]:
     rest = iter(items)
-    while some := list(islice(rest, SLICE)):
+    while some := list(islice(rest, size)):
         yield some
 
 

@@ -7,6 +7,7 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
+from protocol.wire.prefixes import pack
 from routerd.kernel import netlink
 from routerd.kernel.fib import Fib, Hop
 from routerd.kernel.nexthops import id_range
@@ -230,6 +231,19 @@ def test_prefixes_move_and_go(bench, fib, hops):
     assert [each["dst"] for each in routes(bench)] == [str(V6)]
     fib.close(keep=False)
     assert routes(bench) == bench.router.show("nexthop") == []
+
+
+def test_a_retired_destination_discards_until_its_last_prefix_has_left(bench, fib, hops):
+    route(fib, 1, {hops[0]: 1}, V4, V6)
+    route(fib, 2, {hops[1]: 1})
+    fib.retire(1)
+    assert [each.get("type") for each in routes(bench)] == ["blackhole"] * 2
+    fib.set_next_hops(1, {hops[2]: 1}, None)  # it is found again before any has left
+    assert shares(bench, V4) == shares(bench, V6) == {"c": 127}
+    fib.retire(1)
+    fib.set_prefixes([(pack(V4), 2), (pack(V6), None)])
+    assert shares(bench, V4) == {"b": 127} and not routes(bench, V6)
+    assert sum("group" in each for each in bench.router.show("nexthop")) == 1
 
 
 def test_one_write_moves_thousands_of_prefixes(bench, fib, hops):
