@@ -79,7 +79,7 @@ class Engine:
             self.router,
             self.interfaces,
             self.monitor,
-            lambda: self.forwarding.fib.is_writing,
+            lambda: self.forwarding.fib.is_writing or table.is_busy,
             self._survey_now,
             self._on_tick,
         )
