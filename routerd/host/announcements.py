@@ -81,7 +81,7 @@ class Announcer:
         prefixes: dict[Prefix, None] = {}
         borrowed: set[Prefix] = set()
 
-        def add_listed(some: list[Prefix]) -> None:
+        def add_listed(some: Iterable[Prefix]) -> None:
             prefixes.update(dict.fromkeys(filter(setup.exports.allows, some)))
 
         def add_routes(some: list[Prefix]) -> None:
