@@ -162,7 +162,6 @@ class Engine:
             self.setup.config.source, table, links
         )
         self.forwarding.fib.set_sources(addresses)
-        self._warnings["borders"] = self._announcer.borders.warnings()
         self._warnings["families"] = self.router.steering.families.warnings()
 
     def _on_announced(self, prefixes: Iterable[Prefix], borrowed: set[Prefix]) -> None:
@@ -179,6 +178,7 @@ class Engine:
         changed = self._prefixes_seen != self.router.prefixes.changes
         if changed or self._announcer.borders.is_waiting:
             self._announce_now()
+        self._warnings["borders"] = self._announcer.borders.warnings()
         if self._sysctls.forwarding_changed():
             self._check_sysctls()
         self._report()
