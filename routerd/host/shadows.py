@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from heapq import nsmallest
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ class Unused(NamedTuple):
     remedy: str | None  # None if that is as it should be
 
 
+_unused = lru_cache(maxsize=64)(Unused)  # one object each would prolong every garbage collection
+
+
 @dataclass(frozen=True)
 class Judge:
     """Works on copies, so that any thread may use it."""
@@ -43,9 +47,9 @@ class Judge:
                 network = unpack(prefix)
                 if table != netlink.MAIN_TABLE and not is_consulted(network.version):
                     remedy = f"add one with `ip -{network.version} rule add lookup {table}`"
-                    found[prefix] = Unused(f"no rule leads to table {table}", remedy)
+                    found[prefix] = _unused(f"no rule leads to table {table}", remedy)
                 elif why := self._hidden(kernel, network) or self._disallowed(network, ports):
-                    found[prefix] = why
+                    found[prefix] = _unused(*why)
         return found
 
     def describe(self, route: KernelRoute) -> str:
@@ -122,10 +126,10 @@ def samples(network: Network) -> Iterator[Address]:
 
 
 def warnings(unused: Mapping[Prefix, Unused]) -> list[str]:
-    wrong = sorted((prefix for prefix, why in unused.items() if why.remedy), key=lambda p: p[1::-1])
+    wrong = [prefix for prefix, why in unused.items() if why.remedy]
     lines = [
         f"the learned route to {unpack(p)} is not used: {unused[p].cause}; {unused[p].remedy}"
-        for p in wrong[:NAMED]
+        for p in nsmallest(NAMED, wrong, key=lambda p: p[1::-1])
     ]
     more = f"{len(wrong) - NAMED} more learned routes are not used: `routerd show routes` says why"
-    return [*lines, more] if wrong[NAMED:] else lines
+    return [*lines, more] if len(wrong) > NAMED else lines
