@@ -19,6 +19,7 @@ import msgspec
 from emulation.errors import InputError, LabError
 from emulation.lab import launch, manifest, reach, system
 from emulation.lab.daemons import Daemon, Routerd
+from emulation.lab.faults import Fault
 from emulation.lab.plan import LinkState
 from emulation.lab.reach import Pair
 from emulation.lab.remote import LabGone
@@ -198,6 +199,10 @@ class Lab(Routers):
             for index in self.links_between(a, b, link)
         ]
         self._call("degrade_links", sides, fields)
+
+    def faults(self, after: float = 0.0) -> list[Fault]:
+        """What anyone has done to the links and daemons since a time on `time.time`'s clock."""
+        return msgspec.convert(self._call("faults", after), list[Fault])
 
     def wire_overruns(self) -> int:
         """Packets lost on delayed links because the machine did not keep up."""

@@ -35,6 +35,7 @@ _BUCKET_NH_ID = 3
 _FIB_MATCH, _UNICAST, _DEAD, _NO_CARRIER = 0x2000, 1, 0x1, 0x10
 _MAIN_TABLE = 254
 _ROOT = 0xFFFFFFFF
+_SHAPER_CLASS, _QUEUE = 0x5_0001, 0x10_0000  # 5:1 and 10:, as in Mininet
 # A blackhole route answers EINVAL, and a nexthop that has just been deleted ENOENT.
 _NO_ROUTE = {errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EACCES, errno.EINVAL, errno.ENOENT}
 
@@ -73,7 +74,7 @@ class Readings:
     def counters(self) -> dict[str, Counters]:
         """Of the interfaces that have a queue."""
         found = {}
-        for index, parent, attributes in self._qdiscs():
+        for index, _, parent, attributes in self._qdiscs():
             if parent == _ROOT and attributes[_TCA_KIND] != b"noqueue\0":
                 stats = struct.unpack_from("QII12xI", attributes[_TCA_STATS])
                 found[self._name(index)] = Counters(*stats)
@@ -88,17 +89,20 @@ class Readings:
         return found
 
     def shaping(self) -> dict[str, tuple[int, int | None]]:
-        """For interfaces with an HTB shaper: its rate in bytes a second, and its queue's limit."""
+        """For interfaces with the lab's shaper: its rate in bytes a second, and its queue's limit.
+
+        Both are found by their handles, since circuits put an HTB of their own between them.
+        """
         qdiscs = self._qdiscs()
         limits = {
             index: _number(attributes[_TCA_OPTIONS])
-            for index, _, attributes in qdiscs
-            if attributes[_TCA_KIND] == b"pfifo\0"
+            for index, handle, _, attributes in qdiscs
+            if (handle, attributes[_TCA_KIND]) == (_QUEUE, b"pfifo\0")
         }
         found = {}
-        for index in (index for index, _, values in qdiscs if values[_TCA_KIND] == b"htb\0"):
+        for index in {index for index, _, _, values in qdiscs if values[_TCA_KIND] == b"htb\0"}:
             for reply in self._ask(_GETTCLASS, _BY_INTERFACE.fill(index), _DUMP):
-                if _TCMSG.unpack_from(reply)[2] == _ROOT:
+                if _TCMSG.unpack_from(reply)[1] == _SHAPER_CLASS:
                     options = _attributes(_attributes(reply, _TCMSG.size)[_TCA_OPTIONS])
                     rate = options.get(_TCA_HTB_RATE64) or options[_TCA_HTB_PARMS][8:12]
                     found[self._name(index)] = (_number(rate), limits.get(index))
@@ -172,11 +176,11 @@ class Readings:
                 weights[hop] += weight
         return weights
 
-    def _qdiscs(self) -> list[tuple[int, int, dict[int, bytes]]]:
+    def _qdiscs(self) -> list[tuple[int, int, int, dict[int, bytes]]]:
         found = []
         for reply in self._ask(_GETQDISC, _BY_INTERFACE.fill(0), _DUMP):
-            index, _, parent, _ = _TCMSG.unpack_from(reply)
-            found.append((index, parent, _attributes(reply, _TCMSG.size)))
+            index, handle, parent, _ = _TCMSG.unpack_from(reply)
+            found.append((index, handle, parent, _attributes(reply, _TCMSG.size)))
         return found
 
     def _name(self, index: int) -> str:

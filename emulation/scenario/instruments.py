@@ -1,5 +1,6 @@
 """The traffic of a run and what watches it, all on the scenario's clock."""
 
+import math
 import threading
 import time
 from contextlib import ExitStack, suppress
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 
 from emulation.errors import LabError
 from emulation.lab import Lab
+from emulation.scenario import schema
 from emulation.scenario.model import Scenario
 from emulation.scenario.results import LinkLoads, ProbeOutages, StreamSeries
 from emulation.scenario.streams import Pair
@@ -17,6 +19,10 @@ from emulation.traffic.probe import PATIENCE
 from emulation.traffic.udp import SLOT, Totals
 
 PROBE_FLOWS, PROBE_INTERVAL = 8, 0.01  # several flows, so that every path carries one
+# A scenario that expects nothing of outages gets probes that take at most this share of a link.
+LIGHT_FLOWS, LIGHT_INTERVAL, LIGHT_SHARE = 4, 0.05, 0.01
+_PROBE_BITS = 8 * 54
+MAX_OVERTIME = 10.0  # seconds for which an outage is watched beyond the end
 MAX_POINTS = 300  # of a series
 _SPARE_TIME = 600.0  # generators outlive a run even if all its events are late
 
@@ -49,18 +55,25 @@ class Instruments:
                 load.prepare(demands)  # opens the sockets, which takes a while
         self._rates = dict(scenario.initial_rates)
         self._places = dict.fromkeys(scenario.streams, 0)  # in each stream's series of matrices
+        pairs, flows, self.probe_interval = scenario.probed_pairs, PROBE_FLOWS, PROBE_INTERVAL
+        if not pairs:
+            pairs, flows = scenario.watched_pairs, LIGHT_FLOWS
+            slowest = min((link.rate for link in scenario.topology.links), default=math.inf)
+            gentle = len(pairs) * flows * _PROBE_BITS / (LIGHT_SHARE * slowest)
+            self.probe_interval = min(max(LIGHT_INTERVAL, round(gentle, 2)), PATIENCE)
+        self._flows = flows
         self._probes = {
             pair: stack.enter_context(
                 Probe(
                     lab,
                     *pair,
-                    flows=PROBE_FLOWS,
-                    interval=PROBE_INTERVAL,
+                    flows=flows,
+                    interval=self.probe_interval,
                     seed=seed + number,
                     duration=lifetime,
                 )
             )
-            for number, pair in enumerate(scenario.probed_pairs)
+            for number, pair in enumerate(pairs)
         }
         self._links = _LinkWatch(lab, max(0.5, self.step))
         stack.callback(self._links.stop)
@@ -105,8 +118,34 @@ class Instruments:
         for load in self._loads.values():
             load.settled(0, self.scenario.duration + self.zero - load.started)
         if self._probes:
-            self.wait_until(self.scenario.duration + PATIENCE + SLOT)
+            self._await_outages()
         return self._links.loads
+
+    def _await_outages(self) -> None:
+        """Until each has ended, or has lasted longer than any expectation allows."""
+        end = self.scenario.duration
+        limits = (it.at_most for it in self.scenario.expectations if isinstance(it, schema.Outage))
+        allowed = max(limits, default=0.0)
+        self.wait_until(end + PATIENCE + SLOT)
+        while self.now() < end + MAX_OVERTIME and any(
+            each.last and not each.ended and each.last[1] <= allowed for each in self.all_outages()
+        ):
+            time.sleep(SLOT)
+
+    def all_outages(self) -> list[ProbeOutages]:
+        return [self.outages(pair) for pair in self._probes]
+
+    def total_loss(self) -> Totals:
+        """Of all UDP traffic, or if none was sent, of the probes."""
+        end = self.scenario.duration
+        parts = [self.totals(name, 0, end) for name in self._loads]
+        if sent := sum(part.sent for part in parts):
+            return Totals(0, end, sent=sent, delivered=sum(part.delivered for part in parts))
+        sent = round(len(self._probes) * self._flows * end / self.probe_interval)
+        silence = sum(lasted for each in self.all_outages() for _, lasted in each.outages)
+        return Totals(
+            0, end, sent=sent, delivered=max(0, sent - round(silence / self.probe_interval))
+        )
 
     def totals(self, name: str, start: float, end: float) -> Totals:
         load = self._loads[name]
@@ -135,13 +174,19 @@ class Instruments:
     def outages(self, pair: Pair) -> ProbeOutages:
         """Cut off where the scenario begins and ends."""
         probe = self._probes[pair]
-        offset, spans = self.zero - probe.started, []
+        offset, found = self.zero - probe.started, ProbeOutages(*pair, [])
         for outage in probe.outages(offset):
             start = max(0.0, outage.start - offset)
-            end = min(self.scenario.duration, outage.start + outage.duration - offset)
-            if start < end:
-                spans.append((round(start, 4), round(end - start, 4)))
-        return ProbeOutages(*pair, spans)
+            until = outage.start + outage.duration - offset
+            end = min(self.scenario.duration, until)
+            if start >= end:
+                continue
+            found.outages.append((round(start, 4), round(end - start, 4)))
+            if until > end or not outage.ended:
+                found.ended &= outage.ended
+                if not found.last or until - start > found.last[1]:
+                    found.last = round(start, 4), round(until - start, 4)
+        return found
 
 
 def _whole_slots(seconds: float) -> float:

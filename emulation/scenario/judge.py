@@ -1,9 +1,11 @@
 """Holding what was measured against what a scenario expects."""
 
+import math
 from typing import NamedTuple
 
 from emulation.lab import Lab, reach
 from emulation.scenario import schema
+from emulation.scenario.checks import SHORTEST_WINDOW
 from emulation.scenario.circuits import Reservations
 from emulation.scenario.instruments import PROBE_INTERVAL, Instruments
 from emulation.scenario.results import ProbeOutages
@@ -51,7 +53,8 @@ def afterwards(lab: Lab, instruments: Instruments, expected: schema.Expectation)
         return Finding(str(Rate(float(f"{rate:.3g}"))), rate >= expected.at_least, rate)
     if isinstance(expected, schema.Outage):
         outages = instruments.outages((expected.source, expected.target))
-        return outage(outages, start, end, expected.at_most)
+        is_open = end >= instruments.scenario.duration
+        return outage(outages, start, end, expected.at_most, is_open=is_open)
     totals = instruments.totals(expected.traffic, start, end)
     return (loss if isinstance(expected, schema.Loss) else delay)(totals, expected.at_most)
 
@@ -63,14 +66,46 @@ def finished(endings: list[float | None], by: float) -> Finding:
     return Finding(f"the last at {last:.2f} s", last <= by, last)
 
 
-def outage(probe: ProbeOutages, start: float, end: float, at_most: float) -> Finding:
-    """The longest that any flow was cut off. Only the part inside the window counts."""
+def outage(
+    probe: ProbeOutages,
+    start: float,
+    end: float,
+    at_most: float,
+    *,
+    is_open: bool = False,
+    interval: float = PROBE_INTERVAL,
+) -> Finding:
+    """The longest that any flow was cut off. Only the part inside the window counts.
+
+    A window that `is_open` ends with the scenario, and so takes in the rest of a last outage.
+    """
     overlaps = (min(end, began + lasted) - max(start, began) for began, lasted in probe.outages)
     longest = max([0.0, *overlaps])
     # Silence all through the window is no short outage, however short the window.
     throughout = longest >= end - start - 1e-3
-    found = describe_outage(longest, PROBE_INTERVAL) + (", the whole time" if throughout else "")
+    if probe.last:
+        began, lasted = probe.last
+        whole = began + lasted - max(start, began)
+        # A fault at the end of a closed window also takes the packets that are under way.
+        if not probe.ended and (is_open or began < end - SHORTEST_WINDOW):
+            text = f"at least {describe_outage(whole, interval)}, and it has not ended"
+            return Finding(text, False, max(longest, whole))
+        longest = max(longest, whole) if is_open else longest
+    found = describe_outage(longest, interval) + (", the whole time" if throughout else "")
     return Finding(found, longest <= at_most and not throughout, longest)
+
+
+def longest_outage(instruments: Instruments) -> Finding:
+    """Of all probes, with its pair."""
+    end, interval = instruments.scenario.duration, instruments.probe_interval
+    findings = [
+        (outage(probe, 0, end, math.inf, is_open=True, interval=interval), probe)
+        for probe in instruments.all_outages()
+    ]
+    if not findings:
+        return Finding("there is no pair to probe", True)
+    worst, probe = max(findings, key=lambda each: (not each[0].holds, each[0].value))
+    return worst._replace(found=f"{worst.found} ({probe.source} > {probe.target})")
 
 
 def loss(totals: Totals, at_most: float) -> Finding:

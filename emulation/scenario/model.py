@@ -10,6 +10,7 @@ from emulation.topology import Topology
 from emulation.traffic.transfers import ENDLESS, Size, Transfer
 from protocol.units import Duration, Rate
 
+MAX_WATCHED = 3  # pairs
 FIRST_PORT = 9001  # each stream has its own, so that a circuit can match it
 
 
@@ -44,6 +45,18 @@ class Scenario:
     def probed_pairs(self) -> list[Pair]:
         outages = (each for each in self.expectations if isinstance(each, schema.Outage))
         return list(dict.fromkeys((each.source, each.target) for each in outages))
+
+    @property
+    def watched_pairs(self) -> list[Pair]:
+        """Where to look for outages if no expectation says: the traffic, and then the faults."""
+        routers = self.topology.routers
+        pairs = [stream.pair for stream in self.streams.values() if stream.pair]
+        pairs += [(each[0].source, each[0].destination) for each in self.transfers.values() if each]
+        if not pairs:
+            links = (event.link for event in self.events if isinstance(event, schema.LinkEvent))
+            pairs = [(a, b) for a, b in links if a in routers and b in routers]
+            pairs += [(routers[0], routers[-1])] * (len(routers) > 1)
+        return list(dict.fromkeys(pairs))[:MAX_WATCHED]
 
 
 def outline(scenario: Scenario) -> Iterator[str]:

@@ -168,6 +168,8 @@ class _Player:
             finding = self.findings.get(number) or judge.afterwards(self.lab, instruments, expected)
             required = expected.daemons is None or run.daemon in expected.daemons
             run.checks.append(Check(describe_expectation(scenario, expected), *finding, required))
+        run.total_loss = Check("total loss", *judge.loss(instruments.total_loss(), 1), False)
+        run.longest_outage = Check("longest outage", *judge.longest_outage(instruments), False)
         crashes = self.crashes | self.lab.crashes()
         found = "; ".join(f"{name} {how}" for name, how in crashes.items()) or "none"
         run.checks.append(Check("no daemon crashes", found, not crashes, len(crashes)))

@@ -63,6 +63,9 @@ def _expectations(scenario: Scenario, runs: Sequence[Run]) -> str:
         [_tag("td", label), *(_finding(run.checks[row] if run.checks else None) for run in runs)]
         for row, label in enumerate([each.expected for each in played.checks] if played else labels)
     ]
+    rows.append([_tag("td", "total loss", "aside"), *(_finding(run.total_loss) for run in runs)])
+    outages = (_finding(run.longest_outage) for run in runs)
+    rows.append([_tag("td", "longest outage", "aside"), *outages])
     startups = ("never" if run.startup is None else f"{run.startup:.1f} s" for run in runs)
     rows.append([_tag("td", text, "aside") for text in ("cold start until all deliver", *startups)])
     table = _table([""], runs, rows)

@@ -37,6 +37,9 @@ class ProbeOutages(msgspec.Struct):
     source: str
     target: str
     outages: list[tuple[float, float]]  # start and duration, of all the probe's flows
+    # The longest of those that went on when the scenario ended, for as long as it was watched.
+    last: tuple[float, float] | None = None
+    ended: bool = True  # whether all of those did
 
 
 class LinkLoads(msgspec.Struct):
@@ -57,6 +60,8 @@ class Run(msgspec.Struct):
     warnings: list[str] = []
     startup: float | None = None  # from starting the daemons until all pairs deliver
     checks: list[Check] = []
+    total_loss: Check | None = None  # measured in every run, as is the next
+    longest_outage: Check | None = None
     events: list[Happening] = []
     traffic: dict[str, StreamSeries] = {}
     probes: list[ProbeOutages] = []

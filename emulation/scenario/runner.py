@@ -55,7 +55,7 @@ def _say(text: str) -> None:
 
 
 def _summarise(run: Run) -> None:
-    for check in run.checks:
+    for check in filter(None, (*run.checks, run.total_loss, run.longest_outage)):
         _say(f"{_verdict(check):<6}{check.expected}: {check.found}")
     for warning in run.warnings:
         _say(f"warning: {warning}")

@@ -50,6 +50,7 @@ class Kind:
     fixed: struct.Struct
     tail: str  # "", "bytes", or the struct code of one item
     floats: tuple[tuple[int, float], ...]  # each float field's position, and its least value
+    tail_lowest: float
 
     def pack(self, item: Message) -> bytes:
         if not self.tail:
@@ -59,12 +60,50 @@ class Kind:
             rest = struct.pack(f"!{len(rest)}{self.tail}", *rest)
         return self.fixed.pack(*fields) + bytes(rest)
 
+    def checked_size(self, item: Message) -> int:
+        """For a message from a learner. Raises ValueError if it could not arrive."""
+        try:
+            size = len(self.pack(item))
+        except (struct.error, OverflowError):
+            raise ValueError(self._misfit(item)) from None
+        self._check_floats(item)
+        return size
+
+    def _check_floats(self, item: Message) -> None:
+        """One that the receiver refuses would cost it the whole datagram."""
+        numbers = [(index, item[index], lowest) for index, lowest in self.floats]
+        if self.tail in ("f", "d"):
+            numbers += [(-1, number, self.tail_lowest) for number in item[-1]]
+        for index, number, lowest in numbers:
+            if not lowest <= number <= MAX_COST:
+                field = self.cls._fields[index]
+                problem = f"{self.cls.__name__}.{field} is {number}"
+                problem += f", but must be from {lowest:g} to {MAX_COST:g}"
+                if -MAX_COST <= number < 0:
+                    problem += "; for negative numbers, define a message with "
+                    problem += f'@message(..., signed=["{field}"])'
+                raise ValueError(problem)
+
+    def _misfit(self, item: Message) -> str:
+        """Which field `pack` has failed on."""
+        codes = [*self.fixed.format[1:], self.tail]
+        for field, code, value in zip(self.cls._fields, codes, item, strict=False):
+            try:
+                for number in value if isinstance(value, tuple | list) else [value]:
+                    struct.pack(f"!{code}", number)
+            except (struct.error, OverflowError):
+                hint = "; for negative numbers, define a message with a lower-case code"
+                hint *= isinstance(number, int) and number < 0
+                name = f"{self.cls.__name__}.{field}"
+                return f"{name} is {number!r}, which does not fit the struct code {code!r}{hint}"
+        return f"{self.cls.__name__} does not fit its layout"
+
     def unpack(self, body: bytes) -> list[Message]:
         if self.tail:
             rest: Any = body[self.fixed.size :]
             if self.tail != "bytes":
                 rest = tuple(item for (item,) in struct.iter_unpack(f"!{self.tail}", rest))
-                if self.tail in "fd" and not all(0 <= cost <= MAX_COST for cost in rest):
+                if self.tail in "fd" and not all(self.tail_lowest <= x <= MAX_COST for x in rest):
                     raise Rejected("nonsense", f"{self.name} has an impossible number")
             items = [self.cls(*self.fixed.unpack_from(body), rest)]
         else:
@@ -100,7 +139,8 @@ def message(
             for index, letter in enumerate(layout)
             if letter in "fd"
         )
-        kind = Kind(code, name, cls, struct.Struct("!" + layout), tail, floats)
+        tail_lowest = -MAX_COST if tail and fields[-1] in signed else 0.0
+        kind = Kind(code, name, cls, struct.Struct("!" + layout), tail, floats, tail_lowest)
         KINDS[code] = KIND_OF[cls] = kind
         _decode_familiar.cache_clear()
         return cls

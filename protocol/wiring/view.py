@@ -76,7 +76,7 @@ class View:
         if neighbor is None:
             return
         kind, dropped = KIND_OF[type(message)], self._context.counters.dropped
-        size = len(kind.pack(message))  # a message that cannot be encoded fails in its sender
+        size = kind.checked_size(message) if kind.code in LEARNER_CODES else 0
         allowance = port.capacity * LEARNER_SHARE / 8
         if kind.code in LEARNER_CODES and not neighbor.outbound.take(self.now, allowance, size):
             dropped["learner_rate"] += 1

@@ -17,6 +17,7 @@ import msgspec
 
 from emulation.errors import LabError
 from emulation.lab import system
+from emulation.lab.faults import Journal
 from emulation.lab.keeper import names
 from emulation.lab.keeper.network import Network
 from emulation.lab.keeper.requests import Descriptors, Requests
@@ -45,8 +46,9 @@ class Keeper:
         network = Network(topology, sites, manifest.pin_neighbors)
         states = [LinkState.as_built(link) for link in all_links(topology)]
         wire = Wire(network, states, manifest.seed, manifest.seeded_loss)
-        self._supervisor = Supervisor(network, manifest, sites)
-        self._requests = Requests(network, wire, self._supervisor)
+        journal = Journal()
+        self._supervisor = Supervisor(network, manifest, sites, journal)
+        self._requests = Requests(network, wire, self._supervisor, journal)
         serve_metrics(metrics, {metrics_path(name): network.pids[name] for name in sites})
 
     def serve(self, listener: socket.socket) -> NoReturn:

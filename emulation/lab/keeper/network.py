@@ -48,7 +48,7 @@ class Cable(Link):  # type: ignore[misc]
 
 class Network:
     def __init__(self, topology: Topology, sites: Mapping[str, Site], pin_neighbors: bool) -> None:
-        self._links = all_links(topology)
+        self.links = all_links(topology)
         self.ends = all_ends(topology)
         self._switches = topology.switches
         system.run(["mnexec", "-n", "true"])  # if this fails inside Mininet, it waits for ever
@@ -88,10 +88,10 @@ class Network:
         return ["mnexec", "-a", str(self.pids[router]), *argv]
 
     def is_hidden(self, end: End) -> bool:
-        return self._links[end.link].hidden
+        return self.links[end.link].hidden
 
     def has_offloads(self, end: End) -> bool:
-        return self._links[end.link].offloads
+        return self.links[end.link].offloads
 
     def has_modem(self, end: End) -> bool:
         return self.is_hidden(end) or self.has_offloads(end)
@@ -101,7 +101,7 @@ class Network:
             shaper.change(self._shaper(end)._replace(rate=rate), old_rate)
 
     def _shaper(self, end: End) -> shaper.Shaper:
-        link = self._links[end.link]
+        link = self.links[end.link]
         device = end.modem if link.hidden else end.interface
         rate = LinkState.as_built(link).rate
         return shaper.Shaper(device, f"{end.interface} of {end.router}", rate, link.queue)

@@ -1,11 +1,13 @@
 """What a `Lab` can ask of its keeper. Each public method is a request."""
 
 import socket
+import time
 from typing import Any
 
 import msgspec
 
 from emulation.lab import system
+from emulation.lab.faults import Fault, Journal
 from emulation.lab.keeper.network import Network
 from emulation.lab.keeper.supervisor import Supervisor
 from emulation.lab.keeper.wire import Wire
@@ -17,7 +19,10 @@ class Descriptors(list[int]):
 
 
 class Requests:
-    def __init__(self, network: Network, wire: Wire, supervisor: Supervisor) -> None:
+    def __init__(
+        self, network: Network, wire: Wire, supervisor: Supervisor, journal: Journal
+    ) -> None:
+        self._journal = journal
         self._network = network
         self._wire = wire
         self._supervisor = supervisor
@@ -59,14 +64,24 @@ class Requests:
 
     def degrade_links(self, sides: list[tuple[int, list[int]]], fields: dict[str, float]) -> None:
         states = self._wire.states
-        self._wire.change({index: states[index].degraded(which, fields) for index, which in sides})
+        self._change({index: states[index].degraded(which, fields) for index, which in sides})
 
     def change_links(self, changes: list[tuple[int, dict[str, Any]]]) -> None:
         states = {}
         for index, fields in changes:
             state = msgspec.to_builtins(self._wire.states[index]) | fields
             states[index] = msgspec.convert(state, LinkState)
-        self._wire.change(states)
+        self._change(states)
+
+    def faults(self, after: float) -> list[Fault]:
+        return [fault for fault in self._journal.faults if fault.time > after]
 
     def wire_overruns(self) -> int:
         return self._wire.delay_lines.overruns()
+
+    def _change(self, states: dict[int, LinkState]) -> None:
+        began, before = time.time(), list(self._wire.states)
+        self._wire.change(states)
+        for index, state in states.items():
+            if state != before[index]:
+                self._journal.link(began, index, self._network.links[index], state)

@@ -29,11 +29,12 @@ class Shaper(NamedTuple):
 
 
 def install(shapers: Sequence[Shaper]) -> None:
+    """In place of the scheduler of any circuits, which their daemon then puts back below it."""
     shapers = [shaper for shaper in shapers if shaper.rate != UNSHAPED]
     commands = []
     for shaper in shapers:
         commands += [
-            f"qdisc add dev {shaper.device} root handle 5: htb default 1",
+            f"qdisc replace dev {shaper.device} root handle 5: htb default 1",
             f"class add {shaper.htb_class}",
             f"qdisc add dev {shaper.device} parent 5:1 handle 10: pfifo limit {shaper.queue}",
         ]

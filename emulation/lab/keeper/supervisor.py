@@ -7,13 +7,20 @@ from contextlib import suppress
 
 from emulation.errors import LabError
 from emulation.lab import system
+from emulation.lab.faults import Journal
 from emulation.lab.keeper.network import Network
 from emulation.lab.manifest import Manifest
 from emulation.lab.plan import Site
 
+_ENDINGS: dict[int, str] = {signal.SIGKILL: "killed", signal.SIGTERM: "stopped"}
+
 
 class Supervisor:
-    def __init__(self, network: Network, manifest: Manifest, sites: Mapping[str, Site]) -> None:
+    def __init__(
+        self, network: Network, manifest: Manifest, sites: Mapping[str, Site], journal: Journal
+    ) -> None:
+        self._journal = journal
+        self._has_run: set[str] = set()
         self._network = network
         self._manifest = manifest
         self._sites = sites
@@ -30,6 +37,9 @@ class Supervisor:
         if self.pids[name]:
             raise LabError(f"the daemon of {name} is already running")
         self.crashes.pop(name, None)
+        if name in self._has_run:
+            self._journal.daemon(name, "started again")
+        self._has_run.add(name)
         append = os.O_WRONLY | os.O_CREAT | os.O_APPEND
         for command in self._manifest.launches[name].commands:
             # Not posix_spawn's own `setsid`, which conda-forge's Python lacks.
@@ -47,6 +57,8 @@ class Supervisor:
             self.pids[name].append(pid)
 
     def end(self, name: str, how: int) -> None:
+        if self.pids[name]:
+            self._journal.daemon(name, _ENDINGS.get(how, "stopped for a restart"))
         for pid in reversed(self.pids[name]):
             self._told_to_end.add(pid)
             os.kill(pid, how)
@@ -65,4 +77,5 @@ class Supervisor:
                     os.killpg(pid, signal.SIGKILL)  # its helpers
                 if pid not in self._told_to_end or code > 0:
                     self.crashes.setdefault(name, code)
+                    self._journal.daemon(name, "crashed" if code else "exited")
                 self._told_to_end.discard(pid)

@@ -12,6 +12,7 @@ While the link delays or loses frames, the modem first turns it into the frames 
 
 import json
 from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,13 +58,26 @@ class Wire:
         self._apply(network.ends)
 
     def change(self, states: Mapping[int, LinkState]) -> None:
+        """Whole or not at all."""
         ends = [end for end in self._network.ends if end.link in states]
+        before = {index: self.states[index] for index in states}
         wanted = {end: states[end.link].directions[end.side] for end in ends}
         if not self._has_filter and any(way.drop_over for way in wanted.values()):
             raise LabError("loss by size needs the kernel's cls_bpf; try: sudo modprobe cls_bpf")
-        for end, way in wanted.items():
-            if way.rate != (old := self.states[end.link].directions[end.side].rate):
-                self._network.set_rate(end, way.rate, old)
+        with ExitStack() as undo:
+            for end, way in wanted.items():
+                if way.rate != (old := before[end.link].directions[end.side].rate):
+                    undo.callback(self._restore_rate, end, old, way.rate)
+                    self._network.set_rate(end, way.rate, old)
+            undo.callback(self._set_states, before, ends)
+            self._set_states(states, ends)
+            undo.pop_all()
+
+    def _restore_rate(self, end: End, rate: float, tried: float) -> None:
+        with suppress(LabError):  # where the change itself failed, there may be nothing to undo
+            self._network.set_rate(end, rate, tried)
+
+    def _set_states(self, states: Mapping[int, LinkState], ends: list[End]) -> None:
         for index, state in states.items():
             self.states[index] = state
         self._apply(ends)

@@ -27,7 +27,7 @@ def read(text: str, draft: Draft) -> None:
         first = next((n for n, row in enumerate(table.rows) if len(row.cells) > 1), 0)
         above, rows, titles = table.rows[:first], table.rows[first:], None
         ends = (0, 1)
-        table_doubts.refuse_untitled(rows, draft)
+        table_doubts.refuse_untitled(above, rows, draft)
         columns = _untitled_columns(rows, draft)
     table_doubts.refuse_tables_above(above)
     for row in above:

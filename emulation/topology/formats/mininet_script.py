@@ -44,13 +44,21 @@ def build(text: str, path: Path, choice: str) -> Any:
         try:
             topo = maker(*arguments, **keywords)
         except TypeError as error:
-            if "argument" not in str(error):
+            if "argument" not in str(error) or _reached_own_code(error):
                 raise
             example = f"{path.name}:{name},VALUE,KEY=VALUE"
             raise InputError(f"{error}; give its arguments as in {example}") from None
     if not isinstance(topo, Topo):
         raise InputError(f"{name} gives {type(topo).__name__}, and not a Mininet Topo")
     return topo
+
+
+def _reached_own_code(error: Exception) -> bool:
+    """Or else the call failed before any line of the user's ran."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    return any(name != __name__ and not name.startswith("mininet.") for name in modules)
 
 
 def _choose(names: Mapping[str, Any], wanted: str, path: Path) -> tuple[str, Callable[..., Any]]:
@@ -100,7 +108,11 @@ def _running(path: Path, module: ModuleType) -> Iterator[None]:
         raise InputError(f"line {error.lineno}: is not Python 3: {error.msg}") from None
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        places = [f"line {frame.lineno}: " for frame in frames if frame.filename == str(path)]
+        places = [
+            f"line {frame.lineno}{'' if file == path else f' of {file.name}'}: "
+            for frame in frames
+            if (file := Path(frame.filename)) == path or file.parent == path.absolute().parent
+        ]
         raise InputError(f"{''.join(places[-1:])}{type(error).__name__}: {error}") from None
     finally:
         del sys.modules[_MODULE]

@@ -12,6 +12,9 @@ HEADER_HINT = "add a header such as 'source,target,rate,delay'"
 
 _NUMBER = re.compile(r"[-+]?[0-9.,]+(e[-+]?[0-9]+)?|inf|-|", re.IGNORECASE)
 _SYNTAX = re.compile(r"[={}]|->|\w\[[0-9]+]|:$")
+_SEPARATOR = re.compile(r"[\s,;|]+")
+_FIGURES = re.compile(r"[\s,;|][0-9.]+([\s,;|]+[0-9.]+\w*| ?([kMG]bit|[kMG]bps|ms))$")
+_LONGEST_NAME = 4  # words
 _COINCIDENCE = 3  # up to this many links, a first link may well look like their count
 
 
@@ -52,7 +55,7 @@ def refuse_tables_above(above: list[Row]) -> None:
         raise InputError(f"line {above[0].line}: expected one table, and this begins another")
 
 
-def refuse_untitled(rows: list[Row], draft: Draft) -> None:
+def refuse_untitled(above: list[Row], rows: list[Row], draft: Draft) -> None:
     """Without a header, nothing but its shape says that a table lists links."""
     for row in rows:
         if odd := [cell for cell in row.cells[:2] if _SYNTAX.search(cell)]:
@@ -62,7 +65,57 @@ def refuse_untitled(rows: list[Row], draft: Draft) -> None:
             )
     if _is_adjacency_list(rows):
         raise InputError(f"looks like an adjacency list; list one link a row, or {HEADER_HINT}")
+    if _has_nodes_first(above, rows) or _has_nodes_first([*above, rows[0]], rows[1:]):
+        raise InputError(
+            "looks like a table of nodes and then one of links, as the Inet generator writes; "
+            f"keep only its links, or if all are links, {HEADER_HINT}"
+        )
+    if _has_two_separators(rows):
+        raise InputError(
+            f"line {rows[0].line}: expected two routers, got {quote(rows[0].cell(0))} and "
+            f"{quote(rows[0].cell(1))}; put one separator between all columns, or if these are "
+            f"the names, {HEADER_HINT}"
+        )
     _check_for_counts(rows[0], rows[1:], draft)
+
+
+def _has_nodes_first(above: list[Row], rows: list[Row]) -> bool:
+    """Rows that each declare a node, and after them rows that join only those."""
+    ids: set[str] = set()
+    for row in rows:
+        if row.cells[0] in ids:
+            break
+        ids.add(row.cells[0])
+    nodes, links = rows[: len(ids)], rows[len(ids) :]
+    if not links or any(row.cell(end) not in ids for row in links for end in (0, 1)):
+        return False
+    counts = re.findall("[0-9]+", " ".join(cell for row in above for cell in row.cells))
+    if {str(len(nodes)), str(len(links))} <= set(counts):
+        return len(nodes) > 2 or any(row.cell(1) not in ids for row in nodes)
+    places = [row for row in nodes if row.cell(1) not in ids and _all_numbers(row.cells[1:])]
+    return len(nodes) > 2 and sum(len(row.cells) > 2 for row in places) > len(nodes) / 2
+
+
+def _has_two_separators(rows: list[Row]) -> bool:
+    """Then further columns cling to a router's name, or both routers share the first cell."""
+    sources, targets = ([row.cell(end) for row in rows] for end in (0, 1))
+    if not set(sources).isdisjoint(targets):
+        return False
+    if _all_numbers(targets) and not any(map(_NUMBER.fullmatch, sources)):
+        pairs = [ends for cell in sources if len(ends := re.split(r"\W+", cell)) == 2]
+        if len(pairs) == len(rows) and {a for a, _ in pairs} & {b for _, b in pairs}:
+            return True
+    for cells, others in ((sources, set(targets)), (targets, set(sources))):
+        parts = [_SEPARATOR.split(cell) for cell in cells]
+        if all(len(words) > 1 for words in parts) and any(_runs(words) & others for words in parts):
+            return True
+    return all(map(_FIGURES.search, targets)) and not any(map(_FIGURES.search, sources))
+
+
+def _runs(words: list[str]) -> set[str]:
+    """The names that a cell may begin or end with."""
+    cuts = range(1, min(len(words), _LONGEST_NAME + 1))
+    return {" ".join(part) for cut in cuts for part in (words[:cut], words[-cut:])}
 
 
 def _is_adjacency_list(rows: list[Row]) -> bool:

@@ -23,6 +23,17 @@ CASES = [
     ("a.txt", "4 4\n0 1\n1 2\n2 3\n3 0", "the network's size"),
     ("a.txt", "3 2\n0 1 7\n1 2 9", "the network's size"),
     ("a.txt", "2 1\n0 17 23\n1 5 81\n0 1 44", "Inet"),
+    ("a.txt", "3 2\n0\t5\t20\n1\t44\t9\n2\t8\t21\n0\t1\t70\n1\t2\t87", "table of nodes"),
+    ("a.txt", "3 2\n0 7\n1 8\n2 9\n0 1\n1 2", "table of nodes"),
+    ("a.csv", "3 nodes and 2 links\n1,1,2\n2,2,1\n3,3,3\n1,2,5\n2,3,5", "table of nodes"),
+    ("a.csv", "a,51,20\nb,44,90\nc,98,21\na,b,7\nb,c,8", "table of nodes"),
+    ("a.txt", "Ely,York 1 0\nYork,Ely 2 0\nYork,Bath 3 0", "one separator"),
+    ("a.txt", "New York;Ely fibre\nEly;New York radio", "one separator"),
+    ("a.txt", "Ely\tYork,5\nYork\tBath,7", "one separator"),
+    ("a.txt", "1 Ely,York\n2 York,Bath", "one separator"),
+    ("a.txt", "Ely York,1,0\nYork Bath,2,0", "one separator"),
+    ("a.txt", "Ely-York 1 0\nYork-Bath 2 0", "one separator"),
+    ("a.txt", "hub,Ely 5Mbit\nhub,York 2Mbit", "one separator"),
     ("a.csv", "id,x,y\nA,0,0\nB,1,0\nC,2,1\nsrc,dst\n0,1\n1,2", "expected one table"),
     ("a.csv", "source,target,demand\na,b,1", "--demands"),
     ("a.txt", "1 Ely\n2 York\n#\n1 2", "Trivial Graph Format"),
@@ -63,7 +74,11 @@ def test_demands_are_no_topology(files, load_text, name):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 2 1\n2 3 1\n3 1 1", "0 1 5\n0 2 7\n1 2 9", "a,b,c\nx,y,1\ny,z,2", "3 2\n1 2\n1 3"]
+    "text",
+    [
+        *("1 2 1\n2 3 1\n3 1 1", "0 1 5\n0 2 7\n1 2 9", "a,b,c\nx,y,1\ny,z,2", "3 2\n1 2\n1 3"),
+        *("Hub,Site 1\nHub,Site 2", "Site 1,Site 2\nSite 2,Site 3", "1 2 5\n2 3 5\n3 1 5\n1 2 7"),
+    ],
 )
 def test_links_that_resemble_something_else_are_read(load_text, text):
     assert len(load_text("a.txt", text).routers) == 3
