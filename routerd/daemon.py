@@ -220,8 +220,8 @@ class Daemon:
             self._save(learned, in_use)
         elif in_use:
             self._save(None)
-        else:
-            self._state_path.unlink(missing_ok=True)
+        elif self._state_path.is_file():
+            self._state_path.unlink()
 
     def _save(self, router: snapshot.Snapshot | None, in_use: bool = True) -> bool:
         try:

@@ -33,6 +33,7 @@ from routerd.errors import InputError
 
 VERSION = 1
 MAX_SOCKET_PATH = 107
+MAX_KEYS = 20_000
 
 Text = Annotated[str, Meta(min_length=1, max_length=4096, pattern="^[^\0]*$")]
 
@@ -124,7 +125,7 @@ class Source:
             _check(config)
             capacities = {glob: _capacity(glob, text) for glob, text in config.capacity.items()}
         except ValueError as error:
-            raise InputError(f"{where}: {error}".removeprefix(": ")) from None
+            raise InputError(toml_files.brief(f"{where}: {error}".removeprefix(": "))) from None
         learner, params = learner_and_params(config.algorithm, config.learner, where)
         settings = Settings(
             router_id=int(config.router_id) or derived_router_id(),
@@ -151,9 +152,10 @@ def learner_and_params(
     try:
         learner = learners.find(name)
     except LookupError as error:
-        raise InputError(f"{prefix}{error}{toml_files.suggest(name, learners.names())}") from None
+        problem = f"{prefix}{error}{toml_files.suggest(name, learners.names())}"
+        raise InputError(toml_files.brief(problem)) from None
     except ValueError as error:
-        raise InputError(f"{prefix}{error}") from None
+        raise InputError(toml_files.brief(f"{prefix}{error}")) from None
     return learner, toml_files.convert(values, learner.Params, where, "learner")
 
 
@@ -170,7 +172,7 @@ def _host_name() -> str:
 
 
 def _read(path: Path) -> Config:
-    document = toml_files.read_toml(path)
+    document = toml_files.read_toml(path, MAX_KEYS)
     try:
         toml_files.check_version(document, VERSION)
     except InputError as error:
@@ -186,6 +188,10 @@ def _read(path: Path) -> Config:
 def _check(config: Config) -> None:
     if config.socket and len(os.fsencode(config.socket)) > MAX_SOCKET_PATH:
         raise ValueError(f"socket: the path is longer than Linux's {MAX_SOCKET_PATH} bytes")
+    if (state := config.state_file) and os.path.exists(state) and not os.path.isfile(state):
+        raise ValueError(
+            f"state_file: {state} is not a regular file; to keep no state, leave the key out"
+        )
     if len(config.announce) > config.limits.prefixes:
         raise ValueError(f"announce: more than limits.prefixes ({config.limits.prefixes})")
     if len(config.neighbors) > config.limits.neighbors:

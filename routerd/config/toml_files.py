@@ -1,8 +1,11 @@
 """Reading text and TOML as people save them, with errors that name the file and the key."""
 
 import codecs
+import os
 import re
+import select
 import tomllib
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,10 +27,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MAX_KEY_PARTS = 100
-_DEEP_KEY = re.compile(
-    rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{_MAX_KEY_PARTS}}}"""
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#[^\n]*+'''
+    r"""|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?""",
+    re.DOTALL,
 )
+_KEY_PART = r"\.[ \t]*+[\w-]++[ \t]*+"
+_DEEP_KEY = re.compile(f"(?:{_KEY_PART}){{16}}")
+_DOT_IN_KEY = re.compile(rf"{_KEY_PART}(?=[.=])|\.[ \t]*+[A-Za-z_]")
+_MAX_DOTS = 100_000
+_PIPE_PATIENCE = 2.0  # seconds for a writer to turn up
+_LONG_WORD = re.compile(r"(\S{60})\S{200,}(\S{20})")
+_MAX_MESSAGE = 600
 _TOML_SLIPS = (
     ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes (")'),
     ("[\u00a0\u200b\u202f\ufeff\0\x1a]", "the line has an invisible character; type it again"),
@@ -52,13 +63,33 @@ _TYPE_WORDS = {
 
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
-        with path.open("rb") as file:
+        # Opened in the usual way, a FIFO that nobody writes to would block for ever.
+        with open(path, "rb", opener=lambda at, how: os.open(at, how | os.O_NONBLOCK)) as file:
+            is_ready = _is_ready(file.fileno())
+            os.set_blocking(file.fileno(), True)
             data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    if not (data or is_ready):
+        raise InputError(f"{path}: nothing was written to this pipe")
     if len(data) > limit:
         raise InputError(f"{path}: larger than the limit of {limit // 1024} KiB")
     return data
+
+
+def _is_ready(descriptor: int) -> bool:
+    waiting = select.poll()
+    waiting.register(descriptor, select.POLLIN)
+    return bool(waiting.poll(_PIPE_PATIENCE * 1000))
+
+
+def brief(message: str) -> str:
+    """An error may quote a key or a value of any length."""
+    if len(message) > _MAX_MESSAGE:
+        message = _LONG_WORD.sub(r"\1...\2", f"{message[:2000]}{message[2000:][-2000:]}")
+    if len(message) > _MAX_MESSAGE:
+        message = f"{message[: _MAX_MESSAGE // 2]}...{message[-_MAX_MESSAGE // 2 :]}"
+    return message
 
 
 def decode_text(data: bytes, source: object) -> str:
@@ -80,24 +111,30 @@ def read_text(path: Path, limit: int) -> str:
     return decode_text(read_bytes(path, limit), path)
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, max_keys: int | None = None) -> dict[str, Any]:
     text = read_text(path, MAX_TOML_BYTES)
     try:
-        return parse_toml(text)
+        return parse_toml(text, max_keys)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def parse_toml(text: str) -> dict[str, Any]:
-    # tomllib takes quadratic time and memory over a key such as a.a.a.a...
-    if text.count(".") > _MAX_KEY_PARTS and _DEEP_KEY.search(text):
+def parse_toml(text: str, max_keys: int | None = None) -> dict[str, Any]:
+    """tomllib is slow over keys, and quadratic over a.a.a..., so they are counted beforehand."""
+    syntax = _STRING_OR_COMMENT.sub("s", text)
+    if max_keys and sum(map(syntax.count, "=.[{")) > max_keys:
+        raise InputError(f"more than {max_keys} keys and tables")
+    if _DEEP_KEY.search(syntax):
         raise InputError("nested too deeply")
+    if next(islice(_DOT_IN_KEY.finditer(syntax), _MAX_DOTS, None), None):
+        raise InputError(f"more than {_MAX_DOTS} dots in keys")
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError("nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}{_toml_hint(text, str(error))}") from None
+        problem = f"not valid TOML: {brief(str(error))}{_toml_hint(text, str(error))}"
+        raise InputError(problem) from None
 
 
 def _toml_hint(text: str, problem: str) -> str:
@@ -129,7 +166,7 @@ def convert(data: object, schema: type[T], source: object, under: str = "") -> T
             problem = problem.replace(code, words)
         problem = problem.replace("Object missing required field", "missing key")
         parts = (source, ".".join(filter(None, (under, key))), problem[0].lower() + problem[1:])
-        raise InputError(": ".join(str(part) for part in parts if part)) from None
+        raise InputError(brief(": ".join(str(part) for part in parts if part))) from None
 
 
 def _parse_custom(kind: type, value: object) -> object:

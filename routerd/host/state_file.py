@@ -1,5 +1,6 @@
 """The state file: versioned JSON, replaced atomically."""
 
+import errno
 import os
 import socket
 import time
@@ -39,13 +40,14 @@ def load(path: Path) -> State | None:
     if not os.path.lexists(path):
         return None
     try:
+        _check_kind(path)
         data = read_bytes(path, MAX_BYTES)
         check_version(msgspec.json.decode(data, type=dict), VERSION)
         file = msgspec.json.decode(data, type=_File)
         if zlib.crc32(file.state) != file.checksum:
             raise ValueError("its checksum is wrong")
         state = msgspec.json.decode(file.state, type=State)
-    except (InputError, ValueError, RecursionError) as error:
+    except (InputError, OSError, ValueError, RecursionError) as error:
         log.warning("the state file %s is damaged or unusable (%s): cold start", path, error)
         return None
     is_here, age = state.place == _place(), time.monotonic() - state.saved_at
@@ -66,6 +68,7 @@ def save(
     promise: float = 0.0,
 ) -> None:
     """Raises OSError, and then leaves the old file whole."""
+    _check_kind(path)
     state = State(
         place=_place(),
         saved_at=time.monotonic(),
@@ -85,6 +88,12 @@ def save(
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _check_kind(path: Path) -> None:
+    """Saving would replace a device or a FIFO with a file."""
+    if path.exists() and not path.is_file():
+        raise OSError(errno.EINVAL, "it is not a regular file")
 
 
 def _place() -> str:
