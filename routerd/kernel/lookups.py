@@ -16,6 +16,7 @@ from routerd.kernel.routes import ROUTE, Network, key_in, prefix_of
 
 UNICAST, LOCAL = 1, 2
 CONNECTED = 2  # the protocol of an interface's own network
+ADVERTISED = 9  # the protocol of a route from a router advertisement
 BY_HAND_OR_DHCP = (3, 4, 16)
 ON_LINK, LINK_DOWN = 0x4, 0x10
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}

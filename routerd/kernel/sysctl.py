@@ -6,9 +6,13 @@ Settings are named by their path under /proc/sys, because interface names may co
 import contextlib
 import os
 import re
+import socket
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from routerd.kernel import lookups
+from routerd.kernel.netlink import Netlink
 
 ROOT = Path("/proc/sys")
 
@@ -29,6 +33,7 @@ _PER_INTERFACE = {
     "net/ipv6/conf/{}/forwarding": "1",
 }
 _OURS = re.compile(r"net/ipv[46]/(conf/(?!\.\.?/)[^/\0]+/)?\w+")
+_IPV6_FORWARDING = re.compile(r"net/ipv6/conf/[^/]+/forwarding")
 _DOTTED = str.maketrans("/.", "./")
 
 
@@ -91,6 +96,8 @@ class Sysctls:
             if _read(f"net/{family}/fib_multipath_hash_fields") is None:  # before Linux 5.14
                 wanted[f"net/{family}/fib_multipath_hash_policy"] = "1"
         self.saved = {key: value for key, value in self.saved.items() if (ROOT / key).exists()}
+        if any(_read(key) == "0" for key in wanted if _IPV6_FORWARDING.fullmatch(key)):
+            warnings += self._keep_advertisements()
         for key, value in wanted.items():
             if (current := _read(key)) in (None, value):
                 continue
@@ -129,6 +136,8 @@ class Sysctls:
 
     def restore(self) -> None:
         def reach(key: str) -> int:  # a setting overwrites those of a narrower reach
+            if key.endswith("/accept_ra"):  # it guards a route while forwarding changes
+                return 3
             return 0 if key in _FORWARDING.values() else 1 if "/default/" in key else 2
 
         for key in sorted(self.saved, key=reach):
@@ -151,6 +160,24 @@ class Sysctls:
                 self.saved.setdefault(each, original)
         return None
 
+    def _keep_advertisements(self) -> list[str]:
+        """Forwarding, once on for any interface, ends the default routes that routers advertised.
+
+        Only accept_ra=2 keeps them. `default` is for an uplink that appears later.
+        """
+        obstacles = {
+            key: self._set(key, "2")
+            for key in _for_each_interface("ipv6", "accept_ra")
+            if (_read(key), _read(key.removesuffix("accept_ra") + "forwarding")) == ("1", "0")
+        }
+        in_use = _advertised_interfaces() if any(obstacles.values()) else set()
+        return [
+            f"{key.translate(_DOTTED)} is 1 and {obstacle}, so forwarding would end the IPv6"
+            f" default route; before all else: set {key.translate(_DOTTED)}=2"
+            for key, obstacle in obstacles.items()
+            if obstacle and key.split("/")[3] in in_use
+        ]
+
     def _keep_filtering(self, level: str, routed: list[str]) -> None:
         """Lowering `all` must not take the filter off the interfaces that are not ours."""
         for key in _for_each_interface("ipv4", "rp_filter"):
@@ -168,6 +195,13 @@ def _globals(router_id: int) -> dict[str, str]:
         wanted[f"net/{family}/fib_multipath_hash_policy"] = "3"
     wanted[_IPV6_FIELDS] = _WITH_FLOW_LABEL  # a host changes it to move a stalled connection
     return wanted | {_SEED: str(_scramble(router_id) >> 1 or 1)}
+
+
+def _advertised_interfaces() -> set[str]:
+    with contextlib.closing(Netlink()) as kernel:
+        routes = lookups.routes(kernel, lambda body: True, lookups.ADVERTISED)
+        indexes = {route.interface for route in routes}
+    return {name for index, name in socket.if_nameindex() if index in indexes}
 
 
 def _route_listeners() -> int:
