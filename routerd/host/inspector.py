@@ -11,7 +11,7 @@ from collections.abc import Callable
 from protocol.router import Router
 from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
-from routerd.host import endpoints, exits, management, shadows, tunnels, usability
+from routerd.host import endpoints, exits, management, privileges, shadows, tunnels, usability
 from routerd.host.firewall import legacy, nftables
 from routerd.host.firewall.diagnosis import Diagnosis, diagnose
 from routerd.host.firewall.rules import Table
@@ -46,6 +46,7 @@ class Inspector:
         self._generation = nftables.Generation()
         self._tables: list[Table] = []
         self._firewall = Diagnosis([])
+        self._unread_rules: list[str] = []
         self._judged: dict[Prefix, int] = {}
         self._judged_at: object = None
         self._ends_read_at: object = None
@@ -93,6 +94,7 @@ class Inspector:
         return [
             *map(management.warning, sorted(interfaces.management)),
             *self._firewall.warnings,
+            *self._unread_rules,
             *self._unused,
             *self._dead_ends,
             *(
@@ -157,7 +159,14 @@ class Inspector:
             self._on_change()
 
     async def _read_firewall(self) -> None:
-        tables = await asyncio.to_thread(lambda: nftables.read() + legacy.read())
+        tables: list[Table] = []
+        unread = []
+        for name, read in (("nftables", nftables.read), ("iptables-legacy", legacy.read)):
+            try:
+                tables += await asyncio.to_thread(read)
+            except OSError as error:
+                unread.append(privileges.cannot(f"check the firewall's rules in {name}", error))
+        self._unread_rules = unread
         if tables != self._tables:
             self._tables = tables
         self._rules.again_in(LEGACY_POLL)

@@ -5,11 +5,11 @@ from itertools import permutations
 from typing import NamedTuple
 
 from protocol.wire.codec import PORT
-from routerd.host.firewall.rules import Packet, Table, packet
+from routerd.host.firewall import remedies
+from routerd.host.firewall.remedies import Pair
+from routerd.host.firewall.rules import Table, packet
 
 MAX_INTERFACES = 16  # of each kind, since every pair of them is tried
-
-Pair = tuple[str, str]  # the interfaces by which a packet comes and goes
 
 
 class Diagnosis(NamedTuple):
@@ -29,6 +29,7 @@ def diagnose(
 
     `served` ones lead to announced prefixes. The neighbours on `hubs` meet only through us.
     """
+    is_whole = max(len(routed), len(served)) <= MAX_INTERFACES
     routed, served = routed[:MAX_INTERFACES], served[:MAX_INTERFACES]
     crossings = list(permutations(routed, 2))
     transit = crossings + [(hub, hub) for hub in hubs[:MAX_INTERFACES]]
@@ -36,25 +37,24 @@ def diagnose(
     warnings, forwards_nothing = [], False
     for table in tables:
         for version in (version for version in table.versions if version in versions):
-            check = _Check(table, version)
+            check = _Check(table, version, tables)
             blocked = [pair for pair in transit if check.blocks(pair)]
             # A network that takes no connections from outside is what a firewall is for.
             blocked += [(a, b) for a, b in edges if check.blocks((a, b)) and check.blocks((b, a))]
-            closed = bool(blocked) and {*blocked} >= {*(transit or edges)}
+            closed = is_whole and bool(blocked) and {*blocked} >= {*(transit or edges)}
             forwards_nothing |= closed
             warnings += check.forwarding(blocked, closed) or check.asymmetry(crossings)
-        warnings += _control(table, lonely[:MAX_INTERFACES])
+        warnings += _control(table, tables, lonely[:MAX_INTERFACES])
     return Diagnosis(list(dict.fromkeys(warnings)), forwards_nothing)
 
 
 class _Check(NamedTuple):
     table: Table
     version: int
+    tables: Sequence[Table]  # any of them may exempt a packet from connection tracking
 
     def blocks(self, pair: Pair) -> str | None:
-        return self._dropped_by(packet(self.version, *pair, "udp")) and self._dropped_by(
-            packet(self.version, *pair, "tcp")
-        )
+        return self.dropped_by("forward", pair, "udp") and self.dropped_by("forward", pair, "tcp")
 
     def forwarding(self, blocked: list[Pair], closed: bool) -> list[str]:
         if not blocked:
@@ -64,50 +64,38 @@ class _Check(NamedTuple):
         effect = ", so neighbours are asked to route around this router" if closed else ""
         return [
             f"the firewall ({self.table.name} {chain}) forwards nothing from {inward} to {outward}"
-            f"{others}{effect}: allow each direction, as in {self._accepting(chain, blocked[0])}"
+            f"{others}{effect}: {remedies.forwarding(self.table, chain, blocked[0])}"
         ]
 
     def asymmetry(self, transit: list[Pair]) -> list[str]:
         for pair in transit:
-            if chain := self._dropped_by(packet(self.version, *pair, "tcp", "invalid")):
+            if chain := self.dropped_by("forward", pair, "tcp", "invalid"):
                 return [
                     f"the firewall ({self.table.name} {chain}) drops connections of which it sees"
-                    " one direction only, and replies may take another path: accept transit traffic"
-                    f" before the state is tested, as in {self._accepting(chain, pair)}"
+                    " one direction only, and replies may take another path:"
+                    f" {remedies.asymmetry(self.table, chain, pair)}"
                 ]
         return []
 
-    def _dropped_by(self, probe: Packet) -> str | None:
-        return self.table.dropped_by("forward", probe)
+    def dropped_by(
+        self, hook: str, pair: Pair, protocol: str, state: str = "new", port: int = 0
+    ) -> str | None:
+        """The chain that drops the packet, whether or not it turns out to be tracked."""
+        chain = self.table.dropped_by(hook, packet(self.version, *pair, protocol, state, port))
+        arriving = packet(self.version, pair[0], "", protocol, "invalid", port)
+        if chain and any(
+            t.may_untrack(arriving) for t in self.tables if self.version in t.versions
+        ):
+            untracked = packet(self.version, *pair, protocol, "untracked", port)
+            return self.table.dropped_by(hook, untracked)
+        return chain
 
-    def _accepting(self, chain: str, pair: Pair) -> str:
-        if tool := _iptables(self.table, chain):
-            chain = "DOCKER-USER" if "DOCKER-USER" in self.table.chains else chain
-            return f"`{tool} -I {chain} -i {pair[0]} -o {pair[1]} -j ACCEPT`"
-        return (
-            f"`nft insert rule {self.table.name} {chain}"
-            f" iifname {pair[0]} oifname {pair[1]} accept`"
-        )
 
-
-def _control(table: Table, lonely: Sequence[str]) -> list[str]:
-    warnings = []
+def _control(table: Table, tables: Sequence[Table], lonely: Sequence[str]) -> list[str]:
+    checks, warnings = [_Check(table, version, tables) for version in table.versions], []
     for name in lonely:
-        hellos = (packet(version, name, "", "udp", port=PORT) for version in table.versions)
-        if all(chains := [table.dropped_by("input", hello) or "" for hello in hellos]):
-            if tool := _iptables(table, chains[0]):
-                remedy = f"{tool} -I {chains[0]} -i {name} -p udp --dport {PORT} -j ACCEPT"
-            else:
-                remedy = f"nft insert rule {table.name} {chains[0]}"
-                remedy += f" iifname {name} udp dport {PORT} accept"
+        chains = [check.dropped_by("input", (name, ""), "udp", port=PORT) or "" for check in checks]
+        if all(chains):
             problem = f"the firewall ({table.name} {chains[0]}) drops hellos on {name}"
-            warnings.append(f"{problem}: allow them with `{remedy}`")
+            warnings.append(f"{problem}: {remedies.hellos(table, chains[0], name)}")
     return warnings
-
-
-def _iptables(table: Table, chain: str) -> str | None:
-    """The iptables command that keeps the table, if one does."""
-    if table.tool != "nft":
-        return table.tool
-    tools = {"ip filter": "iptables", "ip6 filter": "ip6tables"}
-    return tools.get(table.name) if chain.isupper() else None

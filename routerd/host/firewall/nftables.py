@@ -5,6 +5,7 @@ A rule is a small program that loads a field into a register, compares it, and e
 """
 
 import contextlib
+import errno
 import os
 import struct
 from collections.abc import Callable, Iterator
@@ -21,7 +22,8 @@ _GET_TABLE, _GET_CHAIN, _GET_RULE, _GET_ELEMENTS, _GET_GENERATION = (
 _EVERYTHING = encode(nfgen_msg)
 _DORMANT = 1
 _FAMILIES = {1: ("inet", (4, 6)), 2: ("ip", (4,)), 10: ("ip6", (6,))}
-_HOOKS = {1: "input", 2: "forward"}
+_ABSENT = (errno.EPROTONOSUPPORT, errno.EOPNOTSUPP, errno.EINVAL)
+_HOOKS = {0: "prerouting", 1: "input", 2: "forward"}
 _VERDICTS = {0: rules.DROP, 1: rules.ACCEPT, -3: rules.JUMP, -4: rules.GOTO, -5: rules.RETURN}
 _META = {6: "inward", 7: "outward", 15: "family", 16: "protocol"}
 _CONNECTION = {0: "state", 2: "status"}
@@ -58,11 +60,15 @@ class Generation:
 
 
 def read() -> list[Table]:
+    """Raises OSError if there may be rules that it cannot read."""
     try:
         with contextlib.closing(Netlink(NETLINK_NETFILTER)) as kernel:
             return _read(kernel)
-    except OSError:  # no nftables, or a set has just gone, which also brings a new generation
-        return []
+    except OSError as error:
+        # ENOENT: a set has just gone, which also brings a new generation.
+        if error.errno in (*_ABSENT, errno.ENOENT):
+            return []
+        raise
 
 
 def _read(kernel: Netlink) -> list[Table]:
@@ -84,7 +90,7 @@ def _read(kernel: Netlink) -> list[Table]:
             tables[key] = Table(f"{family} {_text(key[1])}", versions, "nft")
     for key, values in dump(_GET_CHAIN):
         if key in tables:
-            hook = _HOOKS.get(_number(attributes(values.get(4, b"")).get(1)), "")
+            hook = _HOOKS.get(_number(attributes(values[4])[1]), "") if 4 in values else ""
             policy = _VERDICTS[_number(values.get(5, b"\1"))]
             tables[key].chains[_text(values[3])] = Chain(hook, policy)
     tables = {key: t for key, t in tables.items() if any(c.hook for c in t.chains.values())}
@@ -130,6 +136,8 @@ def _rules(program: bytes, elements: Elements) -> list[Rule]:
             return [Rule(tuple(tests), rules.DROP)]
         elif name == "queue" or (name == "target" and _text(values[1]) == "NFQUEUE"):
             return [Rule(tuple(tests), rules.ACCEPT)]
+        elif name == "notrack" or (name == "target" and _untracks(_text(values[1]), values[3])):
+            return [Rule(tuple(tests), rules.NOTRACK)]
         elif name not in ("counter", "log"):
             tests.append(loaded := Test())
     return []
@@ -148,6 +156,11 @@ def _verdict(tests: list[Test], data: bytes) -> list[Rule]:
     return [Rule(tuple(tests), verdict, _text(values.get(2, b"")))] if verdict else []
 
 
+def _untracks(target: str, info: bytes) -> bool:
+    """`xt_ct_target_info` begins with its flags, of which two mean that."""
+    return target == "NOTRACK" or (target == "CT" and bool(struct.unpack_from("=H", info)[0] & 3))
+
+
 def _iptables_match(name: str, revision: int, info: bytes) -> list[Test]:
     """`info` is the match's own structure, such as `xt_conntrack_mtinfo3`."""
     if name == "comment":
@@ -157,7 +170,8 @@ def _iptables_match(name: str, revision: int, info: bytes) -> list[Test]:
     if name == "conntrack" and revision >= 2:
         tested, negated, states = struct.unpack_from("=146xHHH", info)
         if tested == 1:  # the state alone
-            return [rules.state_test(states & 0xF, bool(negated))]
+            untracked = rules.STATES["untracked"] if states & 0x100 else 0
+            return [rules.state_test(states & 0xF | untracked, bool(negated))]
     return [Test()]
 
 

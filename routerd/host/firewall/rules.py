@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 ACCEPT, DROP, RETURN, JUMP, GOTO = "accept", "drop", "return", "jump", "goto"
+NOTRACK = "notrack"  # taken as a verdict, since nothing else on its hook matters here
 STATES = {"invalid": 1, "established": 2, "related": 4, "new": 8, "untracked": 64}
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "ipv6-icmp": 58}
 NETFILTER_FAMILY = {4: 2, 6: 10}
@@ -20,14 +21,15 @@ Packet = Mapping[str, bytes]  # each field as netfilter compares it
 def packet(
     version: int, inward: str, outward: str, protocol: str, state: str = "new", port: int = 0
 ) -> Packet:
-    return {
+    fields = {
         "family": bytes([NETFILTER_FAMILY[version]]),
         "inward": inward.encode(errors="surrogateescape").ljust(16, b"\0"),
         "outward": outward.encode(errors="surrogateescape").ljust(16, b"\0"),
         "protocol": bytes([PROTOCOLS[protocol]]),
         "state": STATES[state].to_bytes(4, sys.byteorder),
-        "status": bytes(4),
-    } | ({"port": port.to_bytes(2)} if port else {})
+    }
+    fields |= {} if state == "untracked" else {"status": bytes(4)}
+    return fields | ({"port": port.to_bytes(2)} if port else {})
 
 
 class Test(NamedTuple):
@@ -58,7 +60,7 @@ class Rule(NamedTuple):
 
 @dataclass
 class Chain:
-    hook: str = ""  # "input" or "forward", if packets start here
+    hook: str = ""  # "prerouting", "input" or "forward", if packets start here
     policy: str = ACCEPT
     rules: list[Rule] = field(default_factory=list)
 
@@ -79,6 +81,11 @@ class Table:
                 if {chain.policy if fate == RETURN else fate for fate in fates} == {DROP}:
                     return name
         return None
+
+    def may_untrack(self, packet: Packet) -> bool:
+        """Whether a rule may exempt the arriving packet from connection tracking."""
+        starts = (name for name, chain in self.chains.items() if chain.hook == "prerouting")
+        return any(NOTRACK in self._fates(name, packet, {}) for name in starts)
 
     def _fates(self, name: str, packet: Packet, known: dict[str, set[str]]) -> set[str]:
         if name in known:
