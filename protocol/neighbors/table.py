@@ -45,6 +45,7 @@ class NeighborTable:
         self._by_address: dict[tuple[str, str], Neighbor] = {}
         self._strangers: dict[str, Bucket] = {}
         self._damping = Damping()
+        self._two_ports: set[Port] = set()
 
     @property
     def patience(self) -> float:
@@ -167,6 +168,7 @@ class NeighborTable:
     def drop(self, neighbor: Neighbor, reason: str, it_knows: bool = True) -> None:
         context, port = self._context, neighbor.port
         del self.by_port[port], self._by_address[port.interface, port.address]
+        self._two_ports.discard(port)
         context.counters.neighbor_losses[reason] += 1
         name = f"neighbour {dotted(port.router)} on {port.interface}"
         context.inform("neighbor", f"{name} is down: {reason.replace('_', ' ')}")
@@ -234,7 +236,8 @@ class NeighborTable:
         for port in self.by_port:
             if (port.interface, port.router) == (name, router) and port.address != address:
                 if _preference(address) == _preference(port.address):
-                    raise Rejected("duplicate_id", duplicate_id_text(router, f"at {port.address}"))
+                    self._note_second_port(interface, port, address)
+                    return False
                 if _preference(address) < _preference(port.address):
                     return False
         limit = context.settings.limits.neighbors
@@ -243,6 +246,16 @@ class NeighborTable:
         if wait := self._damping.wait((name, router), context.now):
             raise Rejected("damped", f"the link is flapping, and held down for {wait:.1f} s more")
         return True
+
+    def _note_second_port(self, interface: Interface, port: Port, address: str) -> None:
+        """On a LAN, two routers with one id would hear each other, and warn of it themselves."""
+        if interface.is_tunnel:
+            raise Rejected("duplicate_id", duplicate_id_text(port.router, f"at {port.address}"))
+        if port not in self._two_ports:
+            self._two_ports.add(port)
+            text = f"neighbour {dotted(port.router)} on {port.interface} also speaks from {address}"
+            advice = "that port is kept in reserve; if it is another router's, change its router_id"
+            self._context.inform("neighbor", f"{text}: {advice}")
 
 
 def _terms(interface: Interface, address: str) -> object:
