@@ -20,6 +20,7 @@ from protocol.wire.steering import Holds
 
 REFERENCE = 1e13  # bit/s: a link costs this divided by its speed, as in OSPF
 LOSSY, LAST_RESORT = 2**46, 2**52  # each outweighs any path of links without it
+FAILED = 2**63  # what an origin starts from while its check fails, so that any other is nearer
 MAX_COST = 2**64 - 1
 HEAVY_LOSS, MENDED = 0.1, 0.02  # a link counts as lossy from the first until it is below the second
 BUSY = 0.8  # the utilisation above which loss may be the load's doing
@@ -42,6 +43,7 @@ class Origins:
         self.held: dict[int, Holds] = {}
         self.heard: dict[Port, dict[int, Holds]] = {}
         self.allowed: dict[int, set[Port]] = {}  # only where neighbours hold different origins
+        self._failed: set[int] = set()
         self._speeds: dict[Port, float] = {}
         self._lossy: set[Port] = set()
         self._costs: dict[Port, int] = {}
@@ -68,6 +70,16 @@ class Origins:
         ):
             return None
         return held.origin
+
+    def set_failed(self, destinations: set[int]) -> None:
+        """Those of which this router is an origin only as a last resort."""
+        changed, self._failed = self._failed ^ destinations, destinations
+        self._routes.stale.update(dict.fromkeys(changed & self.held.keys()))
+
+    def all_have_failed(self, destination: int) -> bool:
+        """A working origin would be held by the neighbour on the way to it. Silence is no proof."""
+        offers = (self.heard.get(port, {}).get(destination) for port in self._neighbors)
+        return all(offer and offer.cost >= FAILED for offer in offers)
 
     def review_links(self, reloaded: bool = False) -> None:
         """A shaper's new rate counts only from a reload on: a program may be tuning it."""
@@ -100,7 +112,7 @@ class Origins:
     def _choose(self, destination: int) -> Holds | None:
         guard = self._routes.guards.get(destination)
         if guard and guard.local:
-            return Holds(destination, self._id, 0, 0, 0)
+            return Holds(destination, self._id, 0, 0, FAILED * (destination in self._failed))
         prefix = self._prefixes.shared_prefix(destination)
         if not guard or not prefix:
             return None
