@@ -23,7 +23,7 @@ from routerd.control import server, show_data, show_route
 from routerd.control.drain import Drains
 from routerd.engine import Engine
 from routerd.errors import DaemonError, InputError
-from routerd.host import announcements, state_file
+from routerd.host import redistribution, state_file
 from routerd.kernel.sysctl import Sysctls
 from routerd.logs import log
 from routerd.metrics import exporter
@@ -248,7 +248,11 @@ class Daemon:
         )
 
         engine = self._engine
-        return [*families.collect(engine.router, engine.forwarding), *engine.circuits.collect()]
+        return [
+            *families.collect(engine.router, engine.forwarding),
+            *families.checks(engine.gateways.show()),
+            *engine.circuits.collect(),
+        ]
 
     # Commands
 
@@ -277,7 +281,7 @@ class Daemon:
                 for key in ("router_id", "socket", "kernel"):
                     if getattr(setup.config, key) != getattr(old, key):
                         raise InputError(f"{self._source.path}: {key}: cannot change while running")
-                routes = await asyncio.to_thread(announcements.redistributed, setup)
+                routes = await asyncio.to_thread(redistribution.redistributed, setup)
                 moved = setup.config.metrics != old.metrics
                 self._engine.prepare(setup)
                 if moved:
@@ -312,6 +316,8 @@ class Daemon:
             "interfaces": lambda: show_data.interfaces(router, engine.interfaces, links),
             "learner": lambda: show_data.learner(router),
             "circuits": self._engine.circuits.show,
+            "checks": engine.gateways.show,
+            "skipped": lambda: show_data.skipped(engine.skipped),
             "config": lambda: effective.as_data(self._setup),
         }
         if what not in makers:

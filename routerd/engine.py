@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from random import Random
 
 from protocol.router import Router
+from protocol.wire.prefixes import Prefix
 from protocol.wiring.timers import BATCH
 from routerd.circuits.service import CircuitService
 from routerd.config.loading import Setup
-from routerd.host import announcements, sources
+from routerd.host import announcements, redistribution, sources
 from routerd.host.forwarding import Forwarding
+from routerd.host.gateway.gateways import Gateways
 from routerd.host.inspector import Inspector
 from routerd.host.interfaces import Interfaces
 from routerd.host.packet_samples import show_packet
@@ -69,6 +71,7 @@ class Engine:
         self.prepare(setup)
         self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
         self.forwarding.routes = self.router.routes
+        self.gateways = Gateways(setup, self.router, self.monitor, self._announce_now)
         self._transport = Transport(self._on_arrivals, self._on_drop)
         self.circuits = CircuitService(
             self.router.circuits, links, setup.config.kernel.table, self.acting
@@ -90,7 +93,8 @@ class Engine:
         if setup.settings.learner.samples_packets and not self._sampler:
             self._sampler = Sampler(self._on_packet)
 
-    def configure(self, setup: Setup, redistributed: announcements.Routes) -> None:
+    def configure(self, setup: Setup, redistributed: redistribution.Found) -> None:
+        self.gateways.configure(setup)
         self._announcer.configure(setup, redistributed)
         if self.monitor.watch_routes:
             self._announcer.on_routes()  # they may have changed since they were read
@@ -110,6 +114,7 @@ class Engine:
             timer.cancel()
         self.monitor.close()
         self._announcer.close()
+        self.gateways.close(keep)
         self._transport.close()
         if self._sampler:
             self._sampler.close()
@@ -155,6 +160,7 @@ class Engine:
 
     def announce(self) -> None:
         table = self.router.prefixes
+        self._announcer.withheld = self.gateways.withheld()
         announced = self._announcer.changed(table)
         if announced is not None and announced != self._announced:
             self._announced = announced
@@ -166,6 +172,13 @@ class Engine:
         self.forwarding.fib.set_sources(addresses)
         self._warnings["borders"] = self._announcer.borders.warnings()
         self._warnings["families"] = self.router.steering.families.warnings()
+        self._warnings["checks"] = list(self.gateways.warnings())
+        self._warnings["skipped"] = list(redistribution.warnings(self.skipped.items()))
+
+    @property
+    def skipped(self) -> dict[Prefix, redistribution.Reason]:
+        """The routes inside a `redistribute` list that are not announced."""
+        return self._announcer.skipped
 
     def _survey_now(self) -> None:
         with self.acting():
@@ -287,6 +300,7 @@ class Engine:
                 self._timer.cancel()
             self._timer_at = router.deadline
             self._timer = self._loop.call_later(router.deadline - time.monotonic(), self._on_timer)
+        self.gateways.add_halves(effects.prefixes)
         if self.inspector.endpoints.ends and (effects.routes or effects.prefixes):
             self.inspector.endpoints.protect(router)
         if rerouted := bool(effects.routes):

@@ -18,6 +18,7 @@ from protocol.settings import MAX_ROUTER_NAME, Limits, Settings
 from protocol.shared.filters import Filter
 from protocol.units import Duration, Rate
 from routerd.config import globs, toml_files
+from routerd.config.checks import MAX_CHECKS, Check
 from routerd.config.key_file import read_keys
 from routerd.config.value_types import (
     Announced,
@@ -28,14 +29,13 @@ from routerd.config.value_types import (
     RouterName,
     Rule,
     SourceAddress,
+    Text,
 )
 from routerd.errors import InputError
 
 VERSION = 1
 MAX_SOCKET_PATH = 107
 MAX_KEYS = 20_000
-
-Text = Annotated[str, Meta(min_length=1, max_length=4096, pattern="^[^\0]*$")]
 
 
 class _Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -81,6 +81,7 @@ class Config(_Table, frozen=True):
     backup_interfaces: tuple[Text, ...] = ()
     neighbors: tuple[NeighborAddress, ...] = ()
     announce: tuple[Announced, ...] = ()
+    checks: Annotated[tuple[Check, ...], Meta(max_length=MAX_CHECKS)] = ()
     source: tuple[SourceAddress, ...] = ()
     balance: tuple[Covering, ...] = ()
     max_paths: Annotated[int, Meta(ge=1)] | None = None

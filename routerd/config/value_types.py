@@ -2,11 +2,15 @@
 
 import re
 from ipaddress import IPv4Address, ip_address, ip_interface, ip_network
-from typing import Self
+from typing import Annotated, Self
+
+from msgspec import Meta
 
 from protocol.ids import dotted, is_router
 from protocol.settings import MAX_ROUTER_NAME
 from protocol.wire.prefixes import Prefix, pack, unpack, unroutable
+
+Text = Annotated[str, Meta(min_length=1, max_length=4096, pattern="^[^\0]*$")]
 
 
 def _text(value: object, expected: str) -> str:

@@ -1,6 +1,6 @@
 """The router's state as plain data: what `routerd show --json` prints."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import msgspec
@@ -8,7 +8,9 @@ import msgspec
 from protocol.ids import dotted
 from protocol.node import BACKUP_ONLY, DRAINED, Port
 from protocol.router import Router
+from protocol.wire.prefixes import Prefix, unpack
 from routerd.host.interfaces import Interfaces
+from routerd.host.redistribution import Reason
 from routerd.kernel.links import Link
 
 _USES = {0: "normal", BACKUP_ONLY: "backup", DRAINED: "drained"}
@@ -63,6 +65,11 @@ def _drain_reason(router: Router, ports: Iterable[Port]) -> str | None:
         if neighbor.their_reluctance > neighbor.our_reluctance:
             return f"neighbour {dotted(neighbor.port.router)} asks for that"
     return None
+
+
+def skipped(reasons: Mapping[Prefix, Reason]) -> list[dict[str, Any]]:
+    ordered = sorted(reasons, key=lambda prefix: (prefix[0], prefix[2:], prefix[1]))
+    return [{"prefix": str(unpack(prefix))} | reasons[prefix]._asdict() for prefix in ordered]
 
 
 def learner(router: Router) -> dict[str, Any]:

@@ -129,6 +129,27 @@ def _interfaces(interfaces: list[dict[str, Any]]) -> str:
     return render(("INTERFACE", "USED", "CARRIES", "NEIGHBOURS", "ADDRESS", "WHY"), rows)
 
 
+def _checks(checks: list[dict[str, Any]]) -> str:
+    rows = [
+        (
+            each["prefix"],
+            each["interface"] or "",
+            each["state"],
+            f"{each['age']:.0f} s",
+            {"normal": "yes"}.get(each["use"], each["use"]) if each["announced"] else "no",
+            each["failures"],
+            each["detail"],
+        )
+        for each in checks
+    ]
+    return render(("PREFIX", "UPLINK", "STATE", "FOR", "ANNOUNCED", "FAILURES", "DETAIL"), rows)
+
+
+def _skipped(routes: list[dict[str, Any]]) -> str:
+    rows = [(r["prefix"], "; ".join(filter(None, (r["cause"], r["remedy"])))) for r in routes]
+    return render(("PREFIX", "WHY IT IS NOT REDISTRIBUTED"), rows)
+
+
 def _who(router: dict[str, Any], key: str = "router_id") -> str:
     return f"{router[key]} ({router['name']})" if router.get("name") else str(router[key])
 
@@ -181,6 +202,11 @@ def _config(config: dict[str, Any], path: tuple[str, ...] = ()) -> str:
 
 
 def _literal(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_literal, value))}]"
+    if isinstance(value, dict):
+        pairs = (f"{_literal(key)} = {_literal(v)}" for key, v in value.items() if v is not None)
+        return f"{{ {', '.join(pairs)} }}"
     return json.dumps(value, ensure_ascii=False)
 
 
@@ -194,6 +220,8 @@ VIEWS: dict[str, Callable[[Any], str]] = {
     "interfaces": _interfaces,
     "routes": _routes,
     "route": _route,
+    "checks": _checks,
+    "skipped": _skipped,
     "learner": _learner,
     "config": _config,
     "circuits": circuit_commands.render,

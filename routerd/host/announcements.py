@@ -1,18 +1,16 @@
 """What this router announces: the configured prefixes, and the kernel's that the filters pass."""
 
 import asyncio
-from collections.abc import Callable, Iterable
-
-import msgspec
+from collections.abc import Callable
 
 from protocol.prefixes.table import PrefixTable
-from protocol.wire.prefixes import Network, Prefix, covers, pack, unroutable
+from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
+from routerd.host import redistribution
 from routerd.host.borders import Borders
+from routerd.host.redistribution import Found, Reason, redistributed
 from routerd.kernel.monitor import Monitor
 from routerd.logs import log
-
-Routes = dict[Prefix, bool]  # whether each is another routing daemon's
 
 
 class Announcer:
@@ -23,13 +21,14 @@ class Announcer:
         self._reader: asyncio.Task[None] | None = None
         self._is_stale = False
         self.borders = Borders()
+        self.withheld: frozenset[Prefix] = frozenset()  # by their checks
+        self.skipped: dict[Prefix, Reason] = {}  # though they lie inside a `redistribute` list
         self._reviewed: object = None
         # At once, so that a restart never withdraws them.
         self.configure(setup, redistributed(setup))
 
-    def configure(self, setup: Setup, routes: Routes) -> None:
-        """`routes` comes from `redistributed`."""
-        self._setup, self._routes = setup, routes
+    def configure(self, setup: Setup, found: Found) -> None:
+        self._setup, (self._routes, self._skipped) = setup, found
         self._seen: object = None
         self._monitor.watch_routes = _watches_routes(setup)
 
@@ -42,16 +41,25 @@ class Announcer:
         """All that is to be announced, and the borrowed among it. None if nothing has changed."""
         self._find_echoes(table)
         addresses = [(link.up, link.addresses) for link in self._monitor.links.values()]
-        seen = [each for each in addresses if each[1]], self._routes, self.borders.echoes
+        seen = (
+            [each for each in addresses if each[1]],
+            self._routes,
+            self._skipped,
+            self.borders.echoes,
+            self.withheld,
+        )
         if seen == self._seen:
             return None
         self._seen, config = seen, self._setup.config
-        connected = [(a.network, "connected") for up, some in addresses if up for a in some]
+        connected = redistribution.connected(self._setup, self._monitor.links.values())
         listed = filter(self._setup.exports.allows, config.announce)
-        prefixes = dict.fromkeys([*listed, *_wanted(self._setup, connected)])
+        prefixes = dict.fromkeys([*listed, *connected.routes])
         routes = [prefix for prefix in self._routes if prefix not in self.borders.echoes]
         borrowed = {prefix for prefix in routes if self._routes[prefix] and prefix not in prefixes}
-        allowed = list(prefixes | dict.fromkeys(routes))
+        prefixes |= dict.fromkeys(routes)
+        skipped = self._skipped | connected.skipped
+        self.skipped = {prefix: why for prefix, why in skipped.items() if prefix not in prefixes}
+        allowed = [prefix for prefix in prefixes if prefix not in self.withheld]
         if len(allowed) > (limit := config.limits.prefixes):
             text = "announcing %d of %d prefixes: limits.prefixes is reached"
             log.warning(text, limit, len(allowed))
@@ -73,31 +81,14 @@ class Announcer:
     async def _read(self) -> None:
         while self._is_stale:
             self._is_stale, setup = False, self._setup
-            routes = await asyncio.to_thread(redistributed, setup)
+            found = await asyncio.to_thread(redistributed, setup)
             if setup is self._setup:
-                self._routes = routes
+                self._routes, self._skipped = found
                 self._on_change()
             else:
                 self._is_stale = True
 
 
-def redistributed(setup: Setup) -> Routes:
-    """Other programs' routes that the config wants announced."""
-    return _wanted(setup, Monitor.foreign_routes()) if _watches_routes(setup) else {}
-
-
 def _watches_routes(setup: Setup) -> bool:
-    return bool(setup.config.redistribute.static or setup.config.redistribute.kernel)
-
-
-def _wanted(setup: Setup, found: Iterable[tuple[Network, str]]) -> Routes:
-    packed = ((pack(network), kind) for network, kind in found)
-    inside = msgspec.structs.asdict(setup.config.redistribute)
-    inside["daemon"] = inside["kernel"]
-    return {
-        prefix: kind == "daemon"
-        for prefix, kind in packed
-        if any(covers(outer, prefix) for outer in inside[kind])
-        and not unroutable(prefix)
-        and setup.exports.allows(prefix)
-    }
+    lists = setup.config.redistribute
+    return bool(lists.connected or lists.static or lists.kernel)

@@ -12,12 +12,14 @@ from protocol.router import Router
 from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
 from routerd.host import endpoints, exits, management, privileges, shadows, tunnels, usability
+from routerd.host.aggregates import Aggregates
 from routerd.host.firewall import legacy, nftables
 from routerd.host.firewall.diagnosis import Diagnosis, diagnose
 from routerd.host.firewall.rules import Table
 from routerd.host.interfaces import Interfaces
 from routerd.host.watch import Watch
 from routerd.kernel.monitor import Monitor
+from routerd.logs import log
 
 TICK = 0.5  # seconds, as are the rest
 WIREGUARD_POLL = 2.0  # its peers change and roam without an event
@@ -43,6 +45,8 @@ class Inspector:
         self._is_writing, self._on_change, self._on_tick = is_writing, on_change, on_tick
         self._loop = asyncio.get_running_loop()
         self.endpoints = endpoints.Endpoints(setup().config.kernel.table, monitor.links)
+        self._aggregates = Aggregates(setup().config.kernel)
+        self._opaque: set[str] = set()  # tunnels of which the log has said that
         self._generation = nftables.Generation()
         self._tables: list[Table] = []
         self._firewall = Diagnosis([])
@@ -56,7 +60,12 @@ class Inspector:
         self._dead_ends: list[str] = []
         self._lonely_since: dict[str, float] = {}
         prefixes, ports = router.prefixes, router.ports
-        self._underlay = Watch("tunnels", lambda: (self._host(), *ports), self._read_underlay)
+        self._underlay = Watch(
+            "tunnels", lambda: (self._host(), self.endpoints.bars, *ports), self._read_underlay
+        )
+        unused = Watch(
+            "routes", lambda: (self._host(), prefixes.changes, *ports), self._discard_unused
+        )
         self._rules = Watch("firewall", self._generation.read, self._read_firewall)
         self._routes = Watch("routes", lambda: (self._host(), prefixes.changes), self._judge_routes)
         served = Watch("routes", lambda: (self._host(), prefixes.own), self._read_exits)
@@ -65,14 +74,16 @@ class Inspector:
             lambda: (self._host(), id(self._tables), self._served, prefixes.changes, *ports),
             self._judge_firewall,
         )
-        self._watches = self._underlay, self._rules, self._routes, served, transit
+        self._watches = self._underlay, self._rules, self._routes, served, transit, unused
         self._timer: asyncio.TimerHandle | None = None
 
     def start(self) -> None:
         """Tunnels are read at once, before the first route is written."""
         if routed := self._routed_tunnels():
             self._interfaces.tunnels = tunnels.read(self._monitor.links.values())
-            self.endpoints.ends = endpoints.read(routed, self._interfaces.tunnels)
+            self.endpoints.ends = endpoints.read(
+                routed, self._interfaces.tunnels, self._setup().config.kernel.table
+            )
         self._timer = self._loop.call_later(TICK, self._tick)
 
     def tick_early(self, within: float) -> None:
@@ -88,6 +99,7 @@ class Inspector:
             watch.close()
         self._generation.close()
         self.endpoints.close(keep)
+        self._aggregates.close(keep)
 
     def warnings(self) -> list[str]:
         now, interfaces = time.monotonic(), self._interfaces
@@ -97,6 +109,13 @@ class Inspector:
             *self._unread_rules,
             *self._unused,
             *self._dead_ends,
+            *self._aggregates.warnings,
+            *self.endpoints.warnings(self._router),
+            *(
+                problem
+                for name in interfaces.indexes
+                if (problem := interfaces.tunnel(name).problem)
+            ),
             *(
                 usability.loneliness(link, interfaces.tunnel(link.name))
                 for link in self._monitor.links.values()
@@ -130,7 +149,7 @@ class Inspector:
         if expected := self._interfaces.expecting:
             expected = expected - {port.interface for port in self._router.ports}
         self._lonely_since = {name: self._lonely_since.get(name, now) for name in sorted(expected)}
-        if (self.endpoints.ends or self.endpoints.pinned) and not self._is_writing():
+        if self.endpoints.is_active and not self._is_writing():
             self.endpoints.protect(self._router, release=True)
         self._on_tick()
 
@@ -144,11 +163,16 @@ class Inspector:
         globs = self._setup().config.interfaces
         suspects = management.suspects(matching, globs, self._router.ports)
         found = await asyncio.to_thread(tunnels.read, links) if routed else {}
-        if self._ends_read_at != (state := (found, routed, self._monitor.changes)):
-            self._ends_read_at = state
-            ends = await asyncio.to_thread(endpoints.read, routed, found) if routed else {}
+        # A bar may uncover another program's route, in a table that is consulted after ours.
+        state = found, routed, self._monitor.changes, self.endpoints.bars
+        if self._ends_read_at != state:
+            self._ends_read_at, table = state, self._setup().config.kernel.table
+            ends = await asyncio.to_thread(endpoints.read, routed, found, table) if routed else {}
             self.endpoints.ends = ends
             self.endpoints.repair()
+        self._note_opaque(
+            {k.name for k in matching if k.index in found and tunnels.is_opaque(k, found[k.index])}
+        )
         shared = (
             await asyncio.to_thread(management.confirmed, suspects) if suspects else frozenset()
         )
@@ -157,6 +181,23 @@ class Inspector:
         if (found, shared) != (interfaces.tunnels, interfaces.management):
             interfaces.tunnels, interfaces.management = found, shared
             self._on_change()
+
+    def _note_opaque(self, names: set[str]) -> None:
+        """Only in the log, since nothing tells whether the operator has taken care of it."""
+        for name in sorted(names - self._opaque):
+            text = "cannot see the far end of %s: if a learned route covers it, add a host route"
+            log.warning(text, name)
+        self._opaque = names
+
+    async def _discard_unused(self) -> None:
+        router, indexes = self._router, self._interfaces.indexes
+        inward: set[tuple[int, str | None]] = set()
+        for port in router.ports:
+            is_exclusive = router.neighbors.interfaces[port.interface].exclusive
+            inward.add((indexes[port.interface], None if is_exclusive else port.address))
+        table, listed = router.prefixes, self._setup().config.announce
+        addresses = {a.ip.packed for link in self._monitor.links.values() for a in link.addresses}
+        await self._aggregates.review(listed, table.own, table.chosen, inward, addresses)
 
     async def _read_firewall(self) -> None:
         tables: list[Table] = []

@@ -2,12 +2,15 @@
 
 import contextlib
 import socket
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
+from routerd.host import privileges
 from routerd.kernel import wireguard
 from routerd.kernel.links import TUNNEL_KINDS, Link
+from routerd.kernel.lookups import Flow
 from routerd.kernel.messages import encode, ndmsg
 from routerd.kernel.netlink import Netlink, attributes, number
 from routerd.kernel.routes import Network
@@ -16,13 +19,20 @@ from routerd.kernel.wireguard import Peer
 MAX_ENDPOINTS = 1024  # of one tunnel, and as many addresses to greet
 GREETED_PER_PEER = 4
 _GET_NEIGHBOR, _NEIGHBOR_SIZE, _DESTINATION = 30, 12, 1
+_UNPROTECTED = "so a learned route that covers its far end, such as a default route, breaks it"
 
 Address = IPv4Address | IPv6Address
 
 
 class Tunnel(NamedTuple):
-    endpoints: tuple[Address, ...] = ()
+    far_ends: tuple[tuple[Address, int], ...] = ()  # with UDP ports, if this namespace routes them
     peers: tuple[Peer, ...] | None = None  # if it is WireGuard's
+    flow: Flow = Flow()  # of its outer packets
+    problem: str = ""  # why it cannot be read
+
+    @property
+    def endpoints(self) -> list[Address]:
+        return [address for address, _ in self.far_ends]
 
     def peer_for(self, target: Network | Address) -> int | None:
         """WireGuard sends a packet to the peer whose AllowedIPs match it longest."""
@@ -64,17 +74,35 @@ def is_tunnel(link: Link) -> bool:
 
 def read(links: Iterable[Link]) -> dict[int, Tunnel]:
     """It may wait for wireguard-go, so the loop's own thread should not call it."""
-    found = {}
-    for link in filter(is_tunnel, links):
-        peers = wireguard.peers(link)
-        ends = [peer.endpoint for peer in peers or ()]
-        ends += [ip_address(link.build.remote)] if link.build.remote else []
-        ends += _vxlan_remotes(link.index) if link.build.kind == "vxlan" else []
-        unicast = {e: None for e in ends if e and not (e.is_multicast or e.is_unspecified)}
-        found[link.index] = Tunnel(
-            tuple(unicast)[:MAX_ENDPOINTS], None if peers is None else tuple(peers)
-        )
-    return found
+    owners = cache(wireguard.port_owners)
+    return {link.index: _read(link, owners) for link in filter(is_tunnel, links)}
+
+
+def _read(link: Link, owners: Callable[[], Mapping[int, int]]) -> Tunnel:
+    flow, is_elsewhere = link.build.flow, link.build.is_elsewhere
+    try:
+        device = wireguard.device(link)
+    except OSError as error:
+        action = f"read WireGuard's settings for {link.name}, {_UNPROTECTED}"
+        return Tunnel(problem=privileges.cannot(action, error))
+    if device:
+        # Its socket stays in the namespace where it was made, and nothing else tells which that is.
+        user = owners().get(device.port)
+        is_elsewhere = link.up and bool(device.port) and user is None
+        flow = Flow(mark=device.mark, user=user or 0, source_port=device.port)
+        ends = [(peer.endpoint, peer.port) for peer in device.peers if peer.endpoint]
+    else:
+        remotes = [ip_address(link.build.remote)] if link.build.remote else []
+        remotes += _vxlan_remotes(link.index) if link.build.kind == "vxlan" else []
+        ends = [(remote, flow.target_port) for remote in remotes]
+    unicast = {end: None for end in ends if not (end[0].is_multicast or end[0].is_unspecified)}
+    far_ends = () if is_elsewhere else tuple(unicast)[:MAX_ENDPOINTS]
+    return Tunnel(far_ends, device.peers if device else None, flow)
+
+
+def is_opaque(link: Link, tunnel: Tunnel) -> bool:
+    """Another program runs it, and does not tell where its far end is."""
+    return link.build.kind == "tun" and tunnel.peers is None and not tunnel.problem
 
 
 def _vxlan_remotes(index: int) -> list[Address]:

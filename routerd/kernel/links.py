@@ -10,6 +10,7 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from typing import Any, NamedTuple
 
 from routerd.kernel import netlink
+from routerd.kernel.lookups import Flow
 from routerd.kernel.messages import decode, encode, ifaddrmsg, ifinfmsg
 
 _LINK = struct.Struct("=4xiI")  # index, flags
@@ -18,6 +19,9 @@ _POINT_TO_POINT, _NO_ARP = 0x10, 0x80
 _ETHERNET = 1
 _NO_HEADER = 0xFFFE  # the hardware type of WireGuard and tun
 _INNER_VERSIONS = {socket.IPPROTO_IPIP: (4,), socket.IPPROTO_IPV6: (6,)}
+_FLOW_FIELDS = {"LINK": "interface", "LOCAL": "source", "LOCAL6": "source"}
+_FLOW_FIELDS |= {"FWMARK": "mark", "PORT": "target_port"}
+_ANY_SOURCE = ("0.0.0.0", "::")
 _UNUSABLE = 0x40 | 0x08  # tentative, or found to be a duplicate
 _GLOBAL_SCOPE = 0
 _SIOCETHTOOL, _GET_SETTINGS = 0x8946, 1
@@ -41,6 +45,8 @@ class Build(NamedTuple):
     remote: str | None = None  # a tunnel's far end
     master: int = 0  # the bridge or bond that takes what arrives on it
     resolves: bool = True  # it is Ethernet, and sends only to a gateway that has answered
+    flow: Flow = Flow()  # of a tunnel's outer packets
+    is_elsewhere: bool = False  # its underlay, or its other end, is in another namespace
 
 
 @dataclass(frozen=True, slots=True)
@@ -167,6 +173,7 @@ def _build(message: Any) -> Build:
     kind = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND") or ""
     role = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_SLAVE_KIND")
     remote, versions = None, {"vti": (4,), "vti6": (6,)}.get(kind, Build().versions)
+    flow = Flow()
     if kind in TUNNEL_KINDS:
         data = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_DATA")
         for name, value in data["attrs"] if isinstance(data, dict) else ():
@@ -174,6 +181,8 @@ def _build(message: Any) -> Build:
                 remote = value
             elif name.endswith(("IPIP_PROTO", "IP6TNL_PROTO")):
                 versions = _INNER_VERSIONS.get(value, versions)
+            elif (field := _FLOW_FIELDS.get(name.split("_", 2)[-1])) and value not in _ANY_SOURCE:
+                flow = flow._replace(**{field: value})
     bare = _POINT_TO_POINT | _NO_ARP
     return Build(
         kind,
@@ -182,6 +191,8 @@ def _build(message: Any) -> Build:
         remote,
         message.get_attr("IFLA_MASTER") or 0 if role != "vrf" else 0,
         message["ifi_type"] == _ETHERNET and not message["flags"] & _NO_ARP,
+        flow,
+        message.get_attr("IFLA_LINK_NETNSID") is not None,
     )
 
 

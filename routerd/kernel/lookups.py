@@ -10,11 +10,12 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
 from routerd.kernel import netlink
-from routerd.kernel.messages import Template, encode, fibmsg, nhmsg, rtmsg
+from routerd.kernel.messages import Message, Template, encode, fibmsg, nhmsg, rtmsg
 from routerd.kernel.netlink import Netlink, NetlinkError, attributes, number
 from routerd.kernel.routes import ROUTE, Network, key_in, prefix_of
 
-UNICAST, LOCAL = 1, 2
+UNICAST, LOCAL, BLACKHOLE, UNREACHABLE, THROW = 1, 2, 6, 7, 9
+OURS = netlink.PROTOCOL, netlink.PIN_PROTOCOL
 CONNECTED = 2  # the protocol of an interface's own network
 ADVERTISED = 9  # the protocol of a route from a router advertisement
 BY_HAND_OR_DHCP = (3, 4, 16)
@@ -22,8 +23,10 @@ ON_LINK, LINK_DOWN = 0x4, 0x10
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 _INTERFACE, _GATEWAY, _METRIC, _SOURCE, _MULTIPATH, _TABLE, _VIA, _GROUP = 4, 5, 6, 7, 9, 15, 18, 30
-_AS_STORED = 0x1000 | 0x2000  # answer with the route as its table holds it, and name that table
+# Answer with the route as its table holds it, and name that table, which IPv6 does anyway.
+_AS_STORED = {4: 0x2000 | 0x1000, 6: 0x2000}
 _RULE_TABLE, _RULE_VRF = 15, 19
+_MEMBERS = 2
 _GET_BUCKET, _BUCKET, _BUCKET_HOP, _HOP_INTERFACE, _HOP_GATEWAY = 118, 13, 3, 5, 6
 _HOP = struct.Struct("=HBxi")  # length, flags, interface
 _DISCARDED = (errno.EINVAL, errno.EHOSTUNREACH, errno.EACCES)  # blackhole, unreachable, prohibit
@@ -43,18 +46,36 @@ class KernelRoute(NamedTuple):
     source: str | None
     group: int  # the id of its nexthop object, or 0
 
+    @property
+    def is_usable(self) -> bool:
+        return self.kind == UNICAST and not self.flags & LINK_DOWN
+
+
+class Flow(NamedTuple):
+    """What a rule may know of this host's own packet, besides its destination."""
+
+    mark: int = 0
+    interface: int = 0  # to which its sender is bound
+    source: str | None = None
+    user: int = 0
+    source_port: int = 0  # of UDP, as is the next
+    target_port: int = 0
+
 
 class Discarded(Exception):
     """A route or rule drops packets for the address. The kernel does not say which."""
 
 
-def lookup(kernel: Netlink, address: IPv4Address | IPv6Address) -> KernelRoute | None:
+def lookup(
+    kernel: Netlink, address: IPv4Address | IPv6Address, flow: Flow | None = None
+) -> KernelRoute | None:
     """For this host's own packets. None if there is no route; raises Discarded.
 
     Of the IPv6 routes that share a nexthop object, Linux names whichever used it first.
     """
+    query = _flow_query(address, flow) if flow else _query(address.version).fill(address.packed)
     try:
-        return _parse(kernel.get(netlink.GET_ROUTE, _query(address.version).fill(address.packed)))
+        return _parse(kernel.get(netlink.GET_ROUTE, query))
     except NetlinkError as error:
         if error.errno in _DISCARDED:
             raise Discarded from None
@@ -85,9 +106,31 @@ def routes(
 
 def is_consulted(kernel: Netlink, table: int, version: int) -> bool:
     """Whether any rule can lead to the table."""
-    rules = list(kernel.dump(netlink.GET_RULE, encode(fibmsg, family=FAMILIES[version])))
-    found = (attributes(body, ROUTE.size) for body in rules)
-    return any(number(values.get(_RULE_TABLE)) == table or _RULE_VRF in values for values in found)
+    return any(each in (table, None) for each in _rule_tables(kernel, version))
+
+
+def tables_before(kernel: Netlink, table: int, version: int) -> set[int | None]:
+    """Those that the rules consult ahead of this one, and never after it."""
+    order = _rule_tables(kernel, version)
+    first = order.index(table) if table in order else len(order)
+    return {*order[:first]} - {*order[first:], table}
+
+
+def is_general(body: bytes) -> bool:
+    """Whether a route is another program's, and serves every source."""
+    source_length, tos, protocol = body[2], body[3], body[5]
+    return protocol not in OURS and not (source_length or tos)
+
+
+def with_next_hop(kernel: Netlink, route: KernelRoute) -> KernelRoute:
+    """With nexthop_compat_mode off, a route names only its nexthop object."""
+    hop = route.group
+    while hop and not route.interface:
+        values = attributes(kernel.get(netlink.GET_NEXTHOP, encode(nhmsg, NHA_ID=hop)), 8)
+        interface, gateway = number(values.get(_HOP_INTERFACE)), _address(values.get(_HOP_GATEWAY))
+        route = route._replace(interface=interface, gateway=gateway)
+        hop = number(values.get(_MEMBERS, b"")[:4])
+    return route
 
 
 def bucket_shares(kernel: Netlink, group: int) -> dict[tuple[int, str | None], float]:
@@ -113,10 +156,36 @@ def multipath_hops(data: bytes) -> Iterator[tuple[int, int, bytes]]:
         data = data[max(length, _HOP.size) :]
 
 
+def _rule_tables(kernel: Netlink, version: int) -> list[int | None]:
+    """Where each rule leads, in order. None stands for the table of any VRF."""
+    rules = list(kernel.dump(netlink.GET_RULE, encode(fibmsg, family=FAMILIES[version])))
+    found = (attributes(body, ROUTE.size) for body in rules)
+    return [None if _RULE_VRF in values else number(values.get(_RULE_TABLE)) for values in found]
+
+
+def _flow_query(address: IPv4Address | IPv6Address, flow: Flow) -> Message:
+    source = flow.source if flow.source and (":" in flow.source) == (address.version == 6) else None
+    return encode(
+        rtmsg,
+        family=FAMILIES[address.version],
+        dst_len=address.max_prefixlen,
+        src_len=address.max_prefixlen if source else 0,
+        flags=_AS_STORED[address.version],
+        RTA_DST=str(address),
+        RTA_SRC=source,
+        RTA_OIF=flow.interface or None,
+        RTA_MARK=flow.mark,
+        RTA_UID=flow.user,
+        RTA_IP_PROTO=socket.IPPROTO_UDP if flow.target_port else None,
+        RTA_SPORT=flow.source_port,
+        RTA_DPORT=flow.target_port,
+    )
+
+
 @cache
 def _query(version: int) -> Template:
     length, address = (32, "0.0.0.0") if version == 4 else (128, "::")
-    flags = _AS_STORED if version == 4 else _AS_STORED & ~0x1000  # IPv6 names the table anyway
+    flags = _AS_STORED[version]
     return Template(
         rtmsg, "RTA_DST", family=FAMILIES[version], dst_len=length, flags=flags, RTA_DST=address
     )

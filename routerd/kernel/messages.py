@@ -38,10 +38,14 @@ def amended(subclass: _Class) -> _Class:
 
 @amended
 class rtmsg(_routes.rtmsg):
-    """With the attribute that names a nexthop object, which pyroute2 lacks."""
+    """With the attributes for a flow and for a nexthop object, which pyroute2 lacks."""
 
     nla_map = (
         *((code, *entry) for code, entry in enumerate(_routes.rtmsg.nla_map)),
+        (25, "RTA_UID", "uint32"),
+        (27, "RTA_IP_PROTO", "uint8"),
+        (28, "RTA_SPORT", "be16"),
+        (29, "RTA_DPORT", "be16"),
         (30, "RTA_NH_ID", "uint32"),
     )
 

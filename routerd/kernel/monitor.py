@@ -1,19 +1,16 @@
 """Listens to the kernel: links, addresses, and what other programs do to routes and queues."""
 
 import asyncio
-import contextlib
 import logging
 import socket
 import struct
 import sys
 from collections.abc import Callable
 
-from routerd.kernel import netlink
+from routerd.kernel import foreign, netlink
 from routerd.kernel.links import LinkTable
-from routerd.kernel.lookups import multipath_hops
-from routerd.kernel.messages import encode, rtmsg
 from routerd.kernel.nexthops import id_range
-from routerd.kernel.routes import ROUTE, Network, key_in, prefix_of, table_of
+from routerd.kernel.routes import ROUTE, table_of
 from routerd.kernel.socket_filters import attach_filter
 
 log = logging.getLogger("routerd")
@@ -26,13 +23,7 @@ _DATAGRAMS_PER_TURN = 200
 # Links, queues, IPv4 addresses, routes and rules, the same for IPv6, and nexthops.
 _GROUPS = (1, 4, 5, 7, 8, 9, 11, 19, 32)
 _ADD_MEMBERSHIP = 1
-_UNICAST, _BLACKHOLE = 1, 6
-_BY_REDIRECT, _BY_KERNEL, _AT_BOOT, _STATIC = 1, 2, 3, 4
-# gated, zebra, BIRD, XORP, Babel, Open/R, and FRR's BGP, IS-IS, OSPF, RIP, RIPng and EIGRP.
-_BY_DAEMONS = frozenset({8, 11, 12, 14, 42, 99, 186, 187, 188, 189, 190, 192})
-_METRIC, _MULTIPATH, _MAX_METRICS = 6, 9, 1000
-_CLONED = 0x200
-_DEAD = 0x1 | 0x10  # every next hop has lost its link, or its link's carrier
+_METRIC, _MAX_METRICS = 6, 1000
 
 
 class Monitor:
@@ -84,23 +75,6 @@ class Monitor:
         metrics = self._foreign_metrics
         return metric in metrics or bool(self.overflows) or len(metrics) >= _MAX_METRICS
 
-    @staticmethod
-    def foreign_routes() -> list[tuple[Network, str]]:
-        """The main table's live routes that are neither ours nor connected.
-
-        Each is "static", a routing "daemon"'s, or else "kernel".
-        Any thread may call it, and with a large table the loop's should not.
-        """
-        found: dict[bytes, str] = {}
-        with contextlib.closing(netlink.Netlink()) as kernel:
-            for family in (socket.AF_INET, socket.AF_INET6):
-                for body in kernel.dump(netlink.GET_ROUTE, encode(rtmsg, family=family)):
-                    if body[0] == family and _is_foreign(body) and not _is_dead(body):
-                        kind = "static" if body[5] in (_AT_BOOT, _STATIC) else "kernel"
-                        kind = "daemon" if body[5] in _BY_DAEMONS else kind
-                        found.setdefault(key_in(body, netlink.attributes(body, ROUTE.size)), kind)
-        return [(prefix_of(key), kind) for key, kind in found.items()]
-
     def _read(self, sock: socket.socket) -> None:
         damage = queues = link_events = False
         for _ in range(_DATAGRAMS_PER_TURN):
@@ -124,7 +98,10 @@ class Monitor:
                         self._foreign_metrics.add(netlink.number(metric))
                     self.changes += 1
                     damage = damage or self._is_damage(kind, flags, body)
-                    if kind <= netlink.DEL_ROUTE and _is_foreign(body):
+                    # IPv4 routes go with their nexthop object, unannounced.
+                    if kind >= netlink.NEW_NEXTHOP or (
+                        kind <= netlink.DEL_ROUTE and foreign.is_foreign(body)
+                    ):
                         self._routes_changed()
         if link_events:
             self.changes += 1
@@ -184,23 +161,6 @@ class Monitor:
         self._routes_timer = None
         if self.watch_routes:
             self._on_routes()
-
-
-def _is_foreign(body: bytes) -> bool:
-    _, _, source_length, _, table, protocol, _, kind, flags = ROUTE.unpack_from(body)
-    return (
-        table == netlink.MAIN_TABLE
-        and protocol not in (netlink.PROTOCOL, netlink.PIN_PROTOCOL, _BY_KERNEL, _BY_REDIRECT)
-        and kind in (_UNICAST, _BLACKHOLE)
-        and not source_length
-        and not flags & _CLONED
-    )
-
-
-def _is_dead(body: bytes) -> bool:
-    if hops := netlink.attributes(body, ROUTE.size).get(_MULTIPATH):
-        return all(flags & _DEAD for flags, _, _ in multipath_hops(hops))
-    return bool(ROUTE.unpack_from(body)[-1] & _DEAD)
 
 
 def _subscribe() -> socket.socket:

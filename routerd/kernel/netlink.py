@@ -20,7 +20,7 @@ from typing import NamedTuple
 from routerd.kernel.messages import Message
 
 PROTOCOL = 179  # marks our routes, nexthops and rules
-PIN_PROTOCOL = 180  # marks the routes that keep a tunnel's endpoint outside the tunnel
+PIN_PROTOCOL = 180  # marks our routes and rules that lead to no neighbour
 MAIN_TABLE = 254
 
 NEW_LINK, DEL_LINK, GET_LINK = 16, 17, 18

@@ -4,6 +4,7 @@ Both answer with the interface's keys too. No secret one is decoded or kept.
 """
 
 import contextlib
+import errno
 import os
 import socket
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
@@ -17,7 +18,7 @@ from routerd.kernel.routes import Network
 SOCKETS = "/var/run/wireguard"  # where userspace implementations listen
 _NETLINK_GENERIC, _CONTROLLER, _GET_FAMILY = 16, 16, 3
 _PEERS, _PUBLIC_KEY, _ENDPOINT, _ALLOWED = 8, 1, 4, 9
-_ADDRESS, _LENGTH = 2, 3
+_PORT, _MARK, _ADDRESS, _LENGTH = 6, 7, 2, 3
 _PATIENCE = 2.0  # seconds
 _MAX_ANSWER = 16 << 20
 
@@ -25,6 +26,13 @@ _MAX_ANSWER = 16 << 20
 class Peer(NamedTuple):
     endpoint: IPv4Address | IPv6Address | None
     allowed: tuple[Network, ...]
+    port: int = 0  # of its endpoint
+
+
+class Device(NamedTuple):
+    peers: tuple[Peer, ...]
+    port: int
+    mark: int  # of its outer packets
 
 
 class _wgmsg(genlmsg):  # type: ignore[misc]
@@ -33,17 +41,31 @@ class _wgmsg(genlmsg):  # type: ignore[misc]
     nla_map = ((1, "WGDEVICE_A_IFINDEX", "uint32"),)
 
 
-def peers(link: Link) -> list[Peer] | None:
-    """None if it is not WireGuard's, or may not be read."""
+def device(link: Link) -> Device | None:
+    """None if it is not WireGuard's. Raises OSError if it cannot be read."""
     try:
         if link.build.kind == "wireguard":
             return _from_kernel(link.index)
         return _from_socket(link.name) if link.build.kind == "tun" else None
-    except (OSError, ValueError):
-        return None
+    except ValueError:
+        raise OSError(errno.EBADMSG, "its answer makes no sense") from None
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENODEV, errno.ECONNREFUSED):
+            return None
+        raise
 
 
-def _from_kernel(index: int) -> list[Peer]:
+def port_owners() -> dict[int, int]:
+    """The user of each UDP port that is open in this namespace, the kernel's own included."""
+    owners = {}
+    for name in ("udp", "udp6"):
+        with contextlib.suppress(FileNotFoundError), open(f"/proc/thread-self/net/{name}") as table:
+            for fields in [line.split() for line in table][1:]:
+                owners[int(fields[1].rpartition(":")[2], 16)] = int(fields[7])
+    return owners
+
+
+def _from_kernel(index: int) -> Device:
     with contextlib.closing(Netlink(_NETLINK_GENERIC)) as kernel:
         query = encode(ctrlmsg, cmd=_GET_FAMILY, version=1, CTRL_ATTR_FAMILY_NAME="wireguard")
         family = decode(ctrlmsg, kernel.get(_CONTROLLER, query)).get_attr("CTRL_ATTR_FAMILY_ID")
@@ -51,16 +73,18 @@ def _from_kernel(index: int) -> list[Peer]:
     found: dict[bytes, Peer] = {}  # a peer with many prefixes goes on in the next message
     for body in bodies:
         for values in map(attributes, each_attribute(attributes(body, 4).get(_PEERS, b""))):
-            endpoint, allowed = found.get(values[_PUBLIC_KEY], Peer(None, ()))
+            endpoint, allowed, port = found.get(values[_PUBLIC_KEY], Peer(None, ()))
             if place := values.get(_ENDPOINT):  # a sockaddr
                 endpoint = ip_address(place[4:8] if len(place) == 16 else place[8:24])
+                port = int.from_bytes(place[2:4])
             entries = map(attributes, each_attribute(values.get(_ALLOWED, b"")))
             allowed += tuple(ip_network((e[_ADDRESS], number(e[_LENGTH])), False) for e in entries)
-            found[values[_PUBLIC_KEY]] = Peer(endpoint, allowed)
-    return list(found.values())
+            found[values[_PUBLIC_KEY]] = Peer(endpoint, allowed, port)
+    own = attributes(bodies[0], 4)
+    return Device(tuple(found.values()), number(own.get(_PORT)), number(own.get(_MARK)))
 
 
-def _from_socket(name: str) -> list[Peer]:
+def _from_socket(name: str) -> Device:
     """The protocol is lines of key=value (wireguard.com/xplatform)."""
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_PATIENCE)
@@ -69,10 +93,14 @@ def _from_socket(name: str) -> list[Peer]:
         connection.shutdown(socket.SHUT_WR)
         with connection.makefile(encoding="ascii") as reader:
             answer = reader.read(_MAX_ANSWER)
+    own, *sections = (
+        [line.partition("=")[::2] for line in section.splitlines()]
+        for section in f"\n{answer}".split("\npublic_key=")
+    )
     found = []
-    for section in f"\n{answer}".split("\npublic_key=")[1:]:
-        pairs = [line.partition("=")[::2] for line in section.splitlines()]
-        host = dict(pairs).get("endpoint", "").rpartition(":")[0].strip("[]").partition("%")[0]
+    for pairs in sections:
+        host, _, port = dict(pairs).get("endpoint", "").rpartition(":")
+        endpoint = ip_address(host.strip("[]").partition("%")[0]) if host else None
         allowed = tuple(ip_network(value, False) for key, value in pairs if key == "allowed_ip")
-        found.append(Peer(ip_address(host) if host else None, allowed))
-    return found
+        found.append(Peer(endpoint, allowed, int(port or 0)))
+    return Device(tuple(found), *(int(dict(own).get(key, 0)) for key in ("listen_port", "fwmark")))

@@ -18,6 +18,7 @@ from protocol.router import Router
 from protocol.wire.codec import KIND_OF
 from routerd import __version__
 from routerd.host.forwarding import LATENCY_BOUNDS, Forwarding
+from routerd.host.gateway.health import State
 
 MAX_SERIES = 1000  # of each metric that is labelled by destination
 
@@ -86,6 +87,21 @@ def collect(router: Router, forwarding: Forwarding) -> Iterator[Metric]:
     overruled = [((dotted(d),), router.routes.overruled(d)) for d in sorted(router.destinations)]
     text = "Share of traffic that the loop guard keeps off the learner's choice of next hops."
     yield _gauge("learner_overruled_ratio", text, "destination", overruled)
+
+
+def checks(shown: Iterable[Mapping[str, Any]]) -> Iterator[Metric]:
+    """From `routerd show checks`. A check's number tells apart those of one prefix."""
+    names = "check prefix interface"
+    rows = [((str(n), row["prefix"], row["interface"] or ""), row) for n, row in enumerate(shown)]
+    states = [((*key, each), row["state"] == each) for key, row in rows for each in State]
+    yield _gauge("check_state", "1 for the state that a check is in.", f"{names} state", states)
+    announced = [(key, row["announced"]) for key, row in rows]
+    yield _gauge("check_announced", "1 while the checked prefix is announced.", names, announced)
+    text = "Times that a check began to fail."
+    failures = CounterMetricFamily("routerd_check_failures", text, labels=names.split())
+    for key, row in rows:
+        failures.add_metric(key, row["failures"])
+    yield failures
 
 
 def to_text(families: list[Metric]) -> bytes:

@@ -1,0 +1,1 @@
+"""Checking that an uplink leads anywhere, and announcing its prefix only while it does."""
