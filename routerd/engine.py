@@ -71,7 +71,7 @@ class Engine:
         self.prepare(setup)
         self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
         self.forwarding.routes = self.router.routes
-        self.gateways = Gateways(setup, self.router, self.monitor, self._announce_now)
+        self.gateways = Gateways(setup, self.router, self.monitor, self._on_checks)
         self._transport = Transport(self._on_arrivals, self._on_drop)
         self.circuits = CircuitService(
             self.router.circuits, links, setup.config.kernel.table, self.acting
@@ -236,6 +236,10 @@ class Engine:
     def _announce_now(self) -> None:
         with self.acting():
             self.announce()
+
+    def _on_checks(self) -> None:
+        self._announce_now()
+        self._report()
 
     def _on_qdisc(self) -> None:
         self.interfaces.queues.refresh()

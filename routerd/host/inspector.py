@@ -18,6 +18,7 @@ from routerd.host.firewall.diagnosis import Diagnosis, diagnose
 from routerd.host.firewall.rules import Table
 from routerd.host.interfaces import Interfaces
 from routerd.host.watch import Watch
+from routerd.kernel.links import Link
 from routerd.kernel.monitor import Monitor
 from routerd.logs import log
 
@@ -170,9 +171,7 @@ class Inspector:
             ends = await asyncio.to_thread(endpoints.read, routed, found, table) if routed else {}
             self.endpoints.ends = ends
             self.endpoints.repair()
-        self._note_opaque(
-            {k.name for k in matching if k.index in found and tunnels.is_opaque(k, found[k.index])}
-        )
+        self._note_opaque(matching, found)
         shared = (
             await asyncio.to_thread(management.confirmed, suspects) if suspects else frozenset()
         )
@@ -182,12 +181,14 @@ class Inspector:
             interfaces.tunnels, interfaces.management = found, shared
             self._on_change()
 
-    def _note_opaque(self, names: set[str]) -> None:
+    def _note_opaque(self, links: list[Link], found: dict[int, tunnels.Tunnel]) -> None:
         """Only in the log, since nothing tells whether the operator has taken care of it."""
-        for name in sorted(names - self._opaque):
+        names = {k.name for k in links if k.index in found and tunnels.is_opaque(k, found[k.index])}
+        self._opaque &= names
+        for name in names & {port.interface for port in self._router.ports} - self._opaque:
+            self._opaque.add(name)
             text = "cannot see the far end of %s: if a learned route covers it, add a host route"
             log.warning(text, name)
-        self._opaque = names
 
     async def _discard_unused(self) -> None:
         router, indexes = self._router, self._interfaces.indexes

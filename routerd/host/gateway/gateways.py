@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
+from protocol.ids import NOWHERE
 from protocol.router import Router
 from protocol.wire.prefixes import Prefix, covers, pack, shared_id, unpack
 from routerd.config.checks import Check
@@ -62,11 +63,11 @@ class Gateways:
     def configure(self, setup: Setup) -> None:
         """A check that is unchanged goes on. An edited one that was down must prove itself."""
         self._config, before = setup.config, self._runs
-        down = {check.prefix: run.health for check, run in before.items() if run.health.is_down}
+        down = {check.prefix: run for check, run in before.items() if run.health.is_down}
         self._runs = {}
         for check in dict.fromkeys(self._config.checks):
-            health = replace(down.get(check.prefix) or Health(time.monotonic()))
-            run = self._runs[check] = before.pop(check, _Run(health))
+            heir = down.get(check.prefix) or _Run(Health(time.monotonic()))
+            run = self._runs[check] = before.pop(check, _Run(replace(heir.health), heir.uplink))
             run.task = run.task or asyncio.create_task(self._repeat(check, run))
         _cancel(before)
 
@@ -82,8 +83,9 @@ class Gateways:
         """Decide anew. Call it with the router's clock set, and before announcing."""
         uses = {bytes(check.prefix): self._use(check.prefix) for check in self._runs}
         for prefix, use in uses.items():
-            if use == Use.NORMAL != self._uses.get(prefix, use):
-                log.info("%s is no longer held back by its check", unpack(prefix))
+            if use != Use.WITHDRAWN and self._uses.get(prefix) in (None, Use.WITHDRAWN):
+                # An earlier run may have left these, and they would send its packets back.
+                self._halves |= dict.fromkeys([prefix, *_halves(prefix)], NOWHERE)
         self._uses = uses
         failed = {shared_id(prefix) for prefix, use in uses.items() if use == Use.LAST_RESORT}
         self._router.steering.origins.set_failed(failed)

@@ -100,3 +100,17 @@ def test_a_limit_on_paths_holds_and_both_ends_choose_alike():
     world.run(3)
     assert world.paths("a", str(world.address("d"))) == {("a", "b", "d")}
     assert world.paths("d", str(world.address("a"))) == {("d", "b", "a")}
+
+
+def test_a_failed_origin_is_used_and_learns_of_its_peers_only_when_all_have_failed():
+    world = with_gateways(network("a-g", "g-b", "b-c", "c-h"), "gh")
+    destination = shared_id(prefix(DEFAULT))
+
+    def fail(name):
+        with world.acting(name) as router:
+            router.steering.origins.set_failed({destination})
+        world.run(1)
+        return world.hosts["g"].router.steering.origins.all_have_failed(destination)
+
+    assert (fail("g"), world.ends("b", OUTSIDE)) == (False, {"h"})
+    assert (fail("h"), world.ends("b", OUTSIDE)) == (True, {"g"})

@@ -2,11 +2,13 @@
 
 import json
 import logging
+import os
 
 import pytest
 
 from routerd import logs
 from routerd.cli import main
+from routerd.config import toml_files
 from routerd.config.loading import Source
 
 
@@ -34,6 +36,17 @@ def config(tmp_path):
         ("[learner]\nnothing = 1", "learner: unknown key 'nothing'"),
         ("[limits]\nneighbours = 1", "did you mean 'neighbors'"),
         ("[timers", "not valid TOML"),
+        ('state_file = "/dev/null"', "not a regular file"),
+        ('checks = [{ prefix = "::/0" }]', "checks[0]: expected `ping`, `tcp` or `command`"),
+        ('checks = [{ prefix = "::/0", pign = [] }]', "did you mean 'ping'"),
+        ('checks = [{ prefix = "::/0", ping = ["192.0.2.1"] }]', "same IP version"),
+        ('checks = [{ prefix = "::/0", ping = ["example.org"] }]', "expected an address"),
+        ('checks = [{ prefix = "::/0", tcp = ["2001:db8::1:443"] }]', "[2001:db8::1]:443"),
+        pytest.param("".join(f"a{n}.b.c=1\n" for n in range(9999)), "20000 keys", id="many keys"),
+        pytest.param("k" * 10**6 + "=1", "unknown key 'kkk", id="long key"),
+        pytest.param(f"['{'k ' * 10**5}']\n" * 2, "twice", id="long table"),
+        pytest.param(f"cost.{'k' * 10**6} = 0", "expected a number", id="long glob"),
+        pytest.param(f"name = '{'k.' * 10**6}'", "name: expected", id="long value"),
     ],
 )
 def test_a_bad_config_gets_one_line_with_file_and_cause(config, capsys, text, expected):
@@ -42,6 +55,14 @@ def test_a_bad_config_gets_one_line_with_file_and_cause(config, capsys, text, ex
     (line,) = capsys.readouterr().err.splitlines()
     assert str(config) in line
     assert expected in line
+    assert len(line) < 1000
+
+
+def test_a_pipe_that_nobody_writes_to_is_refused(config, capsys, monkeypatch):
+    monkeypatch.setattr(toml_files, "_PIPE_PATIENCE", 0)
+    os.mkfifo(config)
+    assert main(["check", str(config)]) == 2
+    assert "nothing was written" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

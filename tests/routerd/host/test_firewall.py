@@ -15,6 +15,13 @@ DOCKER = """{0} -P FORWARD DROP; {0} -N DOCKER-USER; {0} -A DOCKER-USER -j RETUR
 {0} -A FORWARD -m conntrack --ctstate RELATED,ESTABLISHED -m comment --comment 'a -j b' -j ACCEPT
 {0} -A FORWARD -p icmp -j ACCEPT; {0} -A FORWARD -j LOG"""
 OPENED = DOCKER + "; {0} -I DOCKER-USER -i eth+ -o eth+ -j ACCEPT"
+UNTRACKED = """{0} -t raw -A PREROUTING -i eth+ -j CT --notrack; {0} -P FORWARD DROP
+{0} -A FORWARD -m conntrack --ctstate ESTABLISHED,UNTRACKED -j ACCEPT"""
+
+
+def notrack(glob):
+    chain = f'chain c {{ type filter hook prerouting priority raw; iifname "{glob}" notrack; }}'
+    return f"nft 'table inet raw {{ {chain}; }}'"
 
 
 def nft(rules, policy="accept", hook="forward", flags=""):
@@ -65,6 +72,10 @@ def diagnosis(router, routed=("eth1", "eth2"), lonely=(), served=()):
         (nft("ip saddr 10.0.0.0/8 accept", "drop"), True),
         (nft("ip saddr 192.168.0.0/16 drop; meta nfproto ipv6 drop"), True),
         (nft("goto empty; drop"), True),
+        *((UNTRACKED.format(tool), True) for tool in ("iptables-nft", "iptables-legacy")),
+        (f"{nft('ct state untracked accept', 'drop')}; {notrack('eth*')}", True),
+        (f"{nft('ct state untracked accept', 'drop')}; {notrack('other')}", False),
+        (f"{nft('ct state invalid drop')}; {notrack('eth*')}", True),
     ],
 )
 def test_a_router_steps_aside_only_if_it_really_forwards_nothing(line, script, forwards):
@@ -84,6 +95,19 @@ def test_a_network_that_only_makes_connections_is_no_fault_but_a_cut_off_one_is(
     assert "from eth1 to eth2" in diagnosis(router, ["eth1"], served=["eth2"]).warnings[0]
     router.run("nft", "add rule inet t c iifname eth2 accept")
     assert diagnosis(router, ["eth1"], served=["eth2"]) == ([], False)
+
+
+@pytest.mark.parametrize(
+    ("table", "program"),
+    [
+        ("inet firewalld { chain c", "firewall-cmd"),
+        ("ip filter { chain ufw-user-input {}; chain FORWARD", "ufw"),
+    ],
+)
+def test_the_remedy_is_for_the_program_that_keeps_the_rules(line, table, program):
+    _, router, _ = line
+    router.run("nft", f"table {table} {{ type filter hook forward priority 0; policy drop; }}; }}")
+    assert f"`{program} " in diagnosis(router).warnings[0]
 
 
 def test_dropped_hellos_are_named_with_a_rule_that_works(line):

@@ -1,5 +1,9 @@
 """The state file."""
 
+import os
+
+import pytest
+
 from protocol.snapshot import PAUSE, Learned, Session, Snapshot
 from routerd.host import state_file
 
@@ -23,3 +27,11 @@ def test_damage_that_leaves_valid_json_is_noticed(tmp_path, caplog):
     path.write_text(path.read_text().replace('"share":0.25', '"share":0.75'))
     assert state_file.load(path) is None
     assert "checksum is wrong" in caplog.text
+
+
+def test_what_is_no_regular_file_is_neither_read_nor_replaced(tmp_path):
+    os.mkfifo(path := tmp_path / "state")
+    assert state_file.load(path) is None
+    with pytest.raises(OSError, match="not a regular file"):
+        state_file.save(path, {}, SNAPSHOT)
+    assert path.is_fifo()

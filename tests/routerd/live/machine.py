@@ -37,11 +37,13 @@ class Machine(Node):
 
     def start(self, **changes):
         """The daemon sees the machine's /run, where wireguard-go listens."""
-        share = f'mount -t tmpfs none /run && ln -s {self._run}/wireguard /run && exec "$@"'
+        share = (
+            f'mount -t tmpfs none /run && ln -s {self.run_directory}/wireguard /run && exec "$@"'
+        )
         super().start(["unshare", "-m", "sh", "-c", share, "sh", *ROUTERD], **changes)
 
     @property
-    def _run(self):
+    def run_directory(self):
         return f"/proc/{self._keeper.pid}/root/run"
 
     def close(self):

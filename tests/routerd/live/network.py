@@ -186,7 +186,7 @@ def wait_until_routed(*nodes):
 
 
 @contextlib.contextmanager
-def lossless_stream(source, target):
+def lossless_stream(source, target, address=None):
     """Sends a packet every 2 ms during the block, and fails unless each one arrives."""
     done, sent, received = threading.Event(), [], set()
 
@@ -205,7 +205,7 @@ def lossless_stream(source, target):
             time.sleep(0.002)
 
     with source.socket() as sender, target.socket() as receiver:
-        receiver.bind((target.ipv4, 0))
+        receiver.bind((address or target.ipv4, 0))
         receiver.setblocking(False)
         thread = threading.Thread(target=send)
         thread.start()

@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import socket
+import struct
 import subprocess
 
 import pytest
@@ -147,3 +148,42 @@ def test_connected_static_and_kernel_routes_are_announced_through_a_filter(netwo
     assert a.reaches(host, host.ipv4)
     b.ip("link set lan down")
     eventually(lambda: a.routes().keys() == {b.ipv4, b.ipv6})
+
+
+def test_an_advertised_default_route_survives_the_start_and_the_stop(network):
+    a, provider = network.add(), network.add()
+    a.connect("wan", provider, "wan")
+    a.ip("address add fd01::1/64 dev wan")
+    provider.ip("address add fd01::2/64 dev wan")
+    provider.sysctl("ipv6/conf/all/forwarding", 1)
+
+    def advertise():
+        with provider.entered(), socket.socket(socket.AF_INET6, socket.SOCK_RAW, 58) as sock:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 255)
+            message = struct.pack("!BxxxBxH8x", 134, 64, 1800)
+            with contextlib.suppress(OSError):  # it has no link-local address yet
+                sock.sendto(message, ("ff02::1", 0, 0, socket.if_nametoindex("wan")))
+        return a.reaches(provider, provider.ipv6)
+
+    eventually(advertise)
+    a.start()
+    a.ask()
+    assert a.sysctl("ipv6/conf/wan/forwarding") == "1"
+    assert a.reaches(provider, provider.ipv6)
+    a.stop()
+    assert a.reaches(provider, provider.ipv6)
+    assert a.sysctl("ipv6/conf/wan/accept_ra") == "1"
+
+
+def test_a_second_port_on_a_lan_is_a_spare_and_no_duplicate(network):
+    a, b, switch = network.add(), network.add(), network.add()
+    switch.ip("link add lan up type bridge")
+    for node, name in ((a, "etha"), (a, "ethb"), (b, "ethc")):
+        node.connect(name, switch, name)
+        switch.ip(f"link set {name} master lan")
+    start(a, b, timers={"multiplier": 10})
+    eventually(lambda: "that port is kept in reserve" in b.log)
+    ((_, used),) = a.neighbors()
+    switch.ip(f"link set {used} down")
+    wait_until_routed(a, b)
+    assert "duplicate" not in a.log + b.log

@@ -17,6 +17,11 @@ UNIT = Path(__file__).parents[3] / "examples" / "routerd.service"
 USER, OTHER_USER = 65534, 65533
 
 
+def granted():
+    line = re.search(r"^AmbientCapabilities=(.*)", UNIT.read_text(), re.MULTILINE)[1]
+    return re.findall(r"cap_(\w+)", line.lower())
+
+
 def as_user(user, *capabilities):
     identity = ["setpriv", f"--reuid={user}", f"--regid={user}", "--clear-groups"]
     if subprocess.run([*identity, "true"], capture_output=True).returncode:
@@ -30,10 +35,7 @@ def as_user(user, *capabilities):
 
 @pytest.mark.parametrize("algorithm", ["adaptive", "q-routing"])
 def test_an_ordinary_user_with_only_the_needed_capabilities(network, algorithm):
-    granted = re.search(r"^AmbientCapabilities=(.*)", UNIT.read_text(), re.MULTILINE)[1]
-    capabilities = re.findall(r"cap_(\w+)", granted.lower())
-    if algorithm == "q-routing":
-        capabilities.append("net_raw")
+    capabilities = granted() if algorithm == "q-routing" else ["net_admin"]
     a, b, c = network.line(3)
     b.sysctl("ipv4/ip_forward", 0)
     os.chown(b.directory, USER, USER)
@@ -67,3 +69,29 @@ def test_the_control_socket_is_closed_to_other_users(network):
     done = a.run(*command, "--socket", a.client.path, check=False)
     assert (done.returncode, done.stdout) == (1, "")
     assert "Permission denied" in done.stderr
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_the_unit_may_make_every_check_and_less_than_it_says_what_it_cannot(network, is_whole):
+    a, b = network.add(), network.add()
+    a.connect("wan", b, "wan")
+    a.ip("address add 192.0.2.1/24 dev wan", "route add default via 192.0.2.2")
+    b.ip("address add 192.0.2.2/24 dev wan")
+    a.run("iptables-legacy", "-P", "FORWARD", "DROP")
+    a.run("iptables-legacy", "-A", "INPUT", "-i", "wg0", "-j", "DROP")
+    os.chown(a.directory, USER, USER)
+    peer = f"peer {'A' * 42}E= endpoint 198.51.100.1:5000 allowed-ips 0.0.0.0/0"
+    script = f"""mount -t tmpfs none /run
+        setpriv --pdeathsig TERM wireguard-go -f wg0 >/dev/null 2>&1 &
+        until wg set wg0 {peer} 2>/dev/null; do sleep 0.05; done
+        ip link set wg0 up && exec "$@" """
+    identity = as_user(USER, *(granted() if is_whole else ["net_admin"]))
+    checks = [{"prefix": "0.0.0.0/0", "ping": ["192.0.2.2"], "timeout": "1s"}]
+    command = ["unshare", "-m", "sh", "-c", script, "sh", *identity, *ROUTERD]
+    a.start(command, interfaces=["wg0"], announce=["0.0.0.0/0"], checks=checks)
+    obstacles = ["WireGuard's settings for wg0", "rules in iptables-legacy", "cannot send pings"]
+    if is_whole:
+        eventually(lambda: a.warns("drops hellos on wg0") and a.ask()["announced"])
+        assert not any(map(a.warns, obstacles))
+    else:
+        eventually(lambda: all(map(a.warns, obstacles)) and a.ask()["announced"])

@@ -7,7 +7,7 @@ import pytest
 
 from tests.polling import eventually
 from tests.routerd.live.machine import Machine, examples, wait_for_flows
-from tests.routerd.live.network import start, wait_until_routed
+from tests.routerd.live.network import lossless_stream, start, wait_until_routed
 
 pytestmark = pytest.mark.lab
 
@@ -158,3 +158,52 @@ def test_a_tunnel_between_loopbacks_does_not_swallow_the_route_that_it_runs_on(n
     wait_for_flows(a, c)
     assert a.show(f"route get {c.ipv4}")[0]["dev"] == "eth2"
     assert (c.ipv4, "eth9") in a.neighbors()
+
+
+@pytest.mark.parametrize("layout", ["marked", "marked behind our table", "moved"])
+def test_a_default_route_works_where_the_outer_packets_go_their_own_way(network, sites, layout):
+    branch, hub, _ = sites
+    wireguard(hub, ["10.9.0.2/24"], {branch: "0.0.0.0/0"})
+    wireguard(branch, [], {hub: "0.0.0.0/0"})
+    hub.ip("address add 203.0.113.9/32 dev lo")
+    hub.start(interfaces=["wg0"], announce=[hub.ipv4, "0.0.0.0/0"])
+    router, table = branch, 42 if "our table" in layout else 254
+    if layout == "moved":
+        router = network.add(Machine)
+        router.shell(f"ln -s {branch.run_directory}/wireguard /run")
+        branch.ip(f"link set wg0 netns {router.path}")
+    else:
+        branch.shell("wg set wg0 fwmark 7")
+        branch.ip("route del default", "route add default via 198.51.1.1 table 7")
+        branch.ip("rule add fwmark 7 lookup 7", *["rule add lookup 42"] * (table == 42))
+    router.ip("address add 10.9.0.1/24 dev wg0", "link set wg0 up")
+    router.start(interfaces=["wg0"], announce=[router.ipv4], kernel={"table": table})
+    wait_for_flows(router, hub, "203.0.113.9")
+    eventually(lambda: router.ask()["uptime"] > 3)
+    with lossless_stream(router, hub, "203.0.113.9"):
+        since = router.ask()["uptime"]
+        eventually(lambda: router.ask()["uptime"] > since + 1.2)  # two of the guard's reviews
+    assert len(router.show("route show table all proto 180")) == (table == 42)
+
+
+def test_a_bar_that_takes_away_its_own_reason_stays_and_is_explained(network):
+    a, b = network.add(), network.add()
+    a.connect("wan", b, "wan")
+    for ours, theirs in ((a, b), (b, a)):
+        n, m = ours.number, theirs.number
+        ours.ip(
+            f"address add 192.0.2.{n}/24 dev wan",
+            f"address add 198.51.{n}.1/32 dev lo",
+            f"link add tun up type vxlan id 1 local 198.51.{n}.1 remote 198.51.{m}.1 dstport 0",
+            f"route add 198.51.{m}.1 via 192.0.2.{m}",
+        )
+    b.configure(announce=[b.ipv4, b.ipv6, "0.0.0.0/0"])
+    start(a, b, interfaces=["tun"], timers={"hello": "200ms", "multiplier": 100})
+    eventually(lambda: "default" in a.routes())
+    a.ip("route del 198.51.2.1")
+    eventually(lambda: a.warns("add a route to 198.51.2.1 outside the tunnel") and not a.routes())
+    before = a.ask()
+    eventually(lambda: a.ask()["uptime"] > before["uptime"] + 1.2)
+    assert a.ask()["kernel_writes"] == before["kernel_writes"]
+    a.ip("route add 198.51.2.1 via 192.0.2.2")
+    wait_until_routed(a, b)

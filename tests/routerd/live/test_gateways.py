@@ -1,0 +1,150 @@
+"""Gateways whose uplinks fail behind the modem, and aggregates beside a default route."""
+
+import signal
+import socket
+import tomllib
+
+import pytest
+
+from tests.polling import eventually
+from tests.routerd.live.machine import examples, seen_from, wait_for_flows
+from tests.routerd.live.network import start
+
+pytestmark = pytest.mark.lab
+
+OUTSIDE, OUTSIDE6 = "192.0.2.1", "2001:db8:9::1"
+QUICK = {"interval": "200ms", "timeout": "1500ms", "steady": "0s"}
+
+
+def provider(network, *gateways):
+    """Each gateway n masquerades as 198.51.n.2 and 2001:db8:n::2, and filters by reverse path."""
+    net = network.add()
+    net.ip(f"address add {OUTSIDE}/32 dev lo", f"address add {OUTSIDE6}/128 dev lo")
+    for each in gateways:
+        n = each.number
+        each.connect("wan", net, f"to{n}")
+        for node, host, link in ((net, 1, f"to{n}"), (each, 2, "wan")):
+            node.ip(
+                f"address add 198.51.{n}.{host}/24 dev {link}",
+                f"address add 2001:db8:{n}::{host}/64 dev {link}",
+            )
+        each.ip(
+            f"route add default via 198.51.{n}.1 proto dhcp",
+            f"route add ::/0 via 2001:db8:{n}::1 metric 1",
+        )
+        each.sysctl("ipv4/conf/wan/rp_filter", 1)
+        chain = "chain c { type nat hook postrouting priority 100; oifname wan masquerade; }"
+        each.run("nft", f"table inet nat {{ {chain}; }}")
+    return net
+
+
+def drop(net, match=None):
+    rule = f"{match} drop;" if match else ""
+    chain = f"chain c {{ type filter hook input priority 0; {rule} }}"
+    net.run("nft", f"flush ruleset; table inet t {{ {chain}; }}")
+
+
+def states(node):
+    return [(check["state"], check["use"]) for check in node.ask("checks")]
+
+
+def test_traffic_leaves_a_dead_uplink_and_returns_when_it_is_steady_or_nothing_else_works(network):
+    inside, near, _, far = nodes = network.line(4)  # `far` lies behind `near`
+    net = provider(network, near, far)
+    (config,) = examples("An uplink that fails behind the modem", "toml")
+    check = config["checks"][0] | QUICK
+    for each in (near, far):
+        each.configure(**config | {"checks": [check]})
+    start(*nodes)
+
+    def exits(*sources):
+        return set().union(*(seen_from(source, net, OUTSIDE) for source in sources))
+
+    eventually(lambda: exits(inside, near) == {"198.51.2.2"})
+    eventually(lambda: states(near) == states(far) == [("passing", "normal")])
+    drop(net, "iifname to2 meta nfproto ipv4")
+    eventually(lambda: exits(inside, near) == {"198.51.4.2"})
+    assert states(near) == [("failing", "withdrawn")]  # although the mesh reaches its targets
+    assert near.warns("the check of 0.0.0.0/0 on wan fails, so the prefix is withdrawn")
+    assert 'prefix="0.0.0.0/0",state="failing"} 1.0' in near.metrics()
+    assert "ping 192.0.2.1: no answer" in near.routerd("show", "checks").stdout
+    assert tomllib.loads(near.routerd("show", "config").stdout)["checks"][0]["steady"] == "0us"
+
+    near.reload(checks=[check | {"steady": "1h"}])
+    drop(net)
+    eventually(lambda: states(near) == [("recovering", "withdrawn")])
+    assert exits(inside, near) == {"198.51.4.2"}
+    assert net.reaches(near, "198.51.2.2")
+
+    drop(net, "ip protocol icmp")
+    eventually(lambda: states(near) == states(far) == [("failing", "last resort")])
+    eventually(lambda: (exits(inside, near), exits(far)) == ({"198.51.2.2"}, {"198.51.4.2"}))
+    drop(net, "iifname to2 ip protocol icmp")
+    eventually(lambda: exits(inside, near) == {"198.51.4.2"})
+
+    near.stop(signal.SIGKILL)
+    drop(net)
+    near.start()
+    eventually(lambda: states(near) == [("passing", "normal")])
+    eventually(lambda: exits(inside, near) == {"198.51.2.2"})
+    assert len(near.show("rule")) == 3
+    assert not near.show("route show table all proto 180")
+
+
+def test_each_kind_of_probe_decides_and_one_that_cannot_run_withdraws_nothing(network):
+    a, b = network.line(2)
+    net = provider(network, a, b)
+    flag = a.directory / "healthy"
+    command = (
+        f'test -e {flag} -a "$ROUTERD_INTERFACE $ROUTERD_SOURCE" = "wan 198.51.1.2" || sleep 9'
+    )
+    checks = [
+        {"prefix": "::/0", "ping": ["2001:db8:9::2", OUTSIDE6]},
+        {"prefix": "192.0.2.0/24", "tcp": [f"{OUTSIDE}:443"]},
+        {"prefix": "0.0.0.0/0", "command": command},
+        {"prefix": "203.0.113.0/24", "command": ["/no/such/program"]},
+    ]
+    prefixes = [check["prefix"] for check in checks]
+    for each in (a, b):
+        each.configure(announce=[each.ipv4, each.ipv6, *prefixes])
+    a.configure(checks=[check | QUICK for check in checks])
+    drop(net, f"iifname to1 ip6 daddr {OUTSIDE6}")
+    start(a, b)
+    eventually(lambda: states(a) == [("failing", "withdrawn")] * 3 + [("unknown", "normal")])
+    assert a.ask()["announced"][2:] == prefixes[3:]
+    assert a.warns("cannot run /no/such/program")
+    wait_for_flows(a, net, OUTSIDE6)
+    drop(net)
+    flag.touch()
+    with net.socket(kind=socket.SOCK_STREAM) as listener:
+        listener.bind((OUTSIDE, 443))
+        listener.listen(1000)
+        eventually(lambda: a.ask()["announced"][2:] == prefixes)
+
+
+@pytest.mark.parametrize("table", [254, 42])
+def test_an_aggregate_discards_its_unused_addresses_and_hides_no_real_route(network, table):
+    hub, site = network.line(2)
+    net = provider(network, site)
+    site.ip("route del default", "route del ::/0", "route add 192.0.0.0/16 via 198.51.2.1")
+    if table != 254:
+        for version in ("-4", "-6"):
+            site.run("ip", version, "rule", "add", "lookup", str(table))
+    hub.configure(announce=[hub.ipv4, hub.ipv6, "0.0.0.0/0", "::/0"])
+    listed = ["198.51.0.0/16", "2001:db8::/32", "192.0.2.0/24"]
+    site.configure(announce=[site.ipv4, site.ipv6, *listed], kernel={"table": table})
+    start(hub, site)
+
+    def loops():
+        for family, address in ((socket.AF_INET, "198.51.9.9"), (socket.AF_INET6, "2001:db8:7::")):
+            with hub.socket(family) as sender:
+                sender.sendto(b"?", (address, 9))
+        return sum(n.counter(f"Ip{v}InHdrErrors") for n in (hub, site) for v in ("", "6"))
+
+    wait_for_flows(hub, net, "198.51.2.1", "2001:db8:2::1", OUTSIDE)
+    eventually(lambda: "default" in site.routes("main" if table == 254 else str(table)))
+    eventually(lambda: len(site.show("route show table all proto 180")) >= 2)
+    eventually(lambda: loops() == loops())  # no more packets run out of hops
+    wait_for_flows(hub, net, "198.51.2.1", "2001:db8:2::1", OUTSIDE)
+    site.stop()
+    assert not site.show("route show table all proto 180")
