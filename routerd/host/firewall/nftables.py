@@ -28,7 +28,7 @@ _VERDICTS = {0: rules.DROP, 1: rules.ACCEPT, -3: rules.JUMP, -4: rules.GOTO, -5:
 _META = {6: "inward", 7: "outward", 15: "family", 16: "protocol"}
 _CONNECTION = {0: "state", 2: "status"}
 # By header (network or transport), offset and length.
-_PAYLOAD = {(1, 9, 1): "protocol", (1, 6, 1): "protocol", (2, 2, 2): "port"}
+_PAYLOAD = {(1, 9, 1): "protocol", (1, 6, 1): "protocol", (2, 2, 2): "port", (2, 0, 4): "ports"}
 
 Values = dict[int, bytes]
 Elements = Callable[[bytes], list[Values]]  # of the set with this name
@@ -113,10 +113,12 @@ def _rules(program: bytes, elements: Elements) -> list[Rule]:
         elif name == "bitwise":
             is_mask = 4 in values and not any(_data(values.get(5, b"")))
             loaded = loaded._replace(mask=_data(values[4])) if is_mask else Test()
+        elif name == "cmp" and loaded == Test("ports") and not _number(values[2]):
+            tests += [Test("port", (_data(values[3])[2:],)), Test()]  # the source's is not known
         elif name == "cmp" and (operator := _number(values[2])) <= 1:  # equal, or unequal
             tests.append(loaded._replace(values=(_data(values[3]),), negated=bool(operator)))
         elif name == "lookup":
-            found = elements(values[1]) if loaded.field != Test().field else None
+            found = None if loaded.field in (Test().field, "ports") else elements(values[1])
             is_map_of_verdicts = values.get(3) == bytes(4)
             if found is None or any(_number(each.get(3)) for each in found):  # or has ranges
                 if is_map_of_verdicts:
@@ -167,6 +169,11 @@ def _iptables_match(name: str, revision: int, info: bytes) -> list[Test]:
         return []
     if name == "state":
         return [rules.state_test(struct.unpack_from("=I", info)[0], negated=False)]
+    if name == "udp":
+        *sources, first, last, negated = struct.unpack_from("=HHHHB", info)
+        if first == last and not negated:
+            port = Test("port", (first.to_bytes(2),))
+            return [port] if sources == [0, 0xFFFF] else [port, Test()]
     if name == "conntrack" and revision >= 2:
         tested, negated, states = struct.unpack_from("=146xHHH", info)
         if tested == 1:  # the state alone

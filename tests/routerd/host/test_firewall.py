@@ -110,11 +110,16 @@ def test_the_remedy_is_for_the_program_that_keeps_the_rules(line, table, program
     assert f"`{program} " in diagnosis(router).warnings[0]
 
 
-def test_dropped_hellos_are_named_with_a_rule_that_works(line):
+@pytest.mark.parametrize(
+    "script",
+    [
+        nft("tcp dport 22 accept; udp dport { 53, 67 } accept", "drop", "input"),
+        "iptables-nft -P INPUT DROP; iptables-nft -A INPUT -p udp --sport 67 --dport 68 -j ACCEPT",
+    ],
+)
+def test_dropped_hellos_are_named_with_a_rule_that_works(line, script):
     a, router, _ = line
-    router.run(
-        "sh", "-ec", nft("tcp dport 22 accept; udp dport { 53, 67 } accept", "drop", "input")
-    )
+    router.run("sh", "-ec", script)
     assert not passes(a, router, "10.1.0.1", 6779)
     (warning,) = diagnosis(router, [], ["eth1"]).warnings
     router.run("sh", "-ec", warning.split("`")[1])
