@@ -35,6 +35,7 @@ _STRING_OR_COMMENT = re.compile(
 _KEY_PART = r"\.[ \t]*+[\w-]++[ \t]*+"
 _DEEP_KEY = re.compile(f"(?:{_KEY_PART}){{16}}")
 _DOT_IN_KEY = re.compile(rf"{_KEY_PART}(?=[.=])|\.[ \t]*+[A-Za-z_]")
+_ITEM = re.compile(r"[=.[{]|,\s*+(?!s\s*+[],s])")  # all but the texts of a list, each now "s"
 _MAX_DOTS = 100_000
 _PIPE_PATIENCE = 2.0  # seconds for a writer to turn up
 _LONG_WORD = re.compile(r"(\S{60})\S{200,}(\S{20})")
@@ -69,7 +70,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
             os.set_blocking(file.fileno(), True)
             data = file.read(limit + 1)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        raise InputError(brief(f"{path}: {error.strerror}")) from None
     if not (data or is_ready):
         raise InputError(f"{path}: nothing was written to this pipe")
     if len(data) > limit:
@@ -122,11 +123,11 @@ def read_toml(path: Path, max_keys: int | None = None) -> dict[str, Any]:
 def parse_toml(text: str, max_keys: int | None = None) -> dict[str, Any]:
     """tomllib is slow over keys, and quadratic over a.a.a..., so they are counted beforehand."""
     syntax = _STRING_OR_COMMENT.sub("s", text)
-    if max_keys and sum(map(syntax.count, "=.[{")) > max_keys:
-        raise InputError(f"more than {max_keys} keys and tables")
+    if max_keys and _exceeds(_ITEM, syntax, max_keys):
+        raise InputError(f"more than {max_keys} keys, tables and numbers")
     if _DEEP_KEY.search(syntax):
         raise InputError("nested too deeply")
-    if next(islice(_DOT_IN_KEY.finditer(syntax), _MAX_DOTS, None), None):
+    if _exceeds(_DOT_IN_KEY, syntax, _MAX_DOTS):
         raise InputError(f"more than {_MAX_DOTS} dots in keys")
     try:
         return tomllib.loads(text)
@@ -135,6 +136,10 @@ def parse_toml(text: str, max_keys: int | None = None) -> dict[str, Any]:
     except ValueError as error:
         problem = f"not valid TOML: {brief(str(error))}{_toml_hint(text, str(error))}"
         raise InputError(problem) from None
+
+
+def _exceeds(pattern: re.Pattern[str], text: str, most: int) -> bool:
+    return any(islice(pattern.finditer(text), most, None))
 
 
 def _toml_hint(text: str, problem: str) -> str:

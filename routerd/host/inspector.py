@@ -12,7 +12,7 @@ from protocol.router import Router
 from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
 from routerd.host import endpoints, exits, management, privileges, shadows, tunnels, usability
-from routerd.host.aggregates import Aggregates
+from routerd.host.aggregates import Aggregates, Host
 from routerd.host.firewall import legacy, nftables
 from routerd.host.firewall.diagnosis import Diagnosis, diagnose
 from routerd.host.firewall.rules import Table
@@ -195,10 +195,10 @@ class Inspector:
         inward: set[tuple[int, str | None]] = set()
         for port in router.ports:
             is_exclusive = router.neighbors.interfaces[port.interface].exclusive
-            inward.add((indexes[port.interface], None if is_exclusive else port.address))
-        table, listed = router.prefixes, self._setup().config.announce
+            inward.add((indexes.get(port.interface, 0), None if is_exclusive else port.address))
         addresses = {a.ip.packed for link in self._monitor.links.values() for a in link.addresses}
-        await self._aggregates.review(listed, table.own, table.chosen, inward, addresses)
+        host = Host(self._monitor.changes, addresses, inward)
+        await self._aggregates.review(self._setup().config.announce, router.prefixes, host)
 
     async def _read_firewall(self) -> None:
         tables: list[Table] = []

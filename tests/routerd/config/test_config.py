@@ -43,6 +43,7 @@ def config(tmp_path):
         ('checks = [{ prefix = "::/0", ping = ["example.org"] }]', "expected an address"),
         ('checks = [{ prefix = "::/0", tcp = ["2001:db8::1:443"] }]', "[2001:db8::1]:443"),
         pytest.param("".join(f"a{n}.b.c=1\n" for n in range(9999)), "20000 keys", id="many keys"),
+        pytest.param(f"announce = [{'1,' * 10**5}]", "20000 keys", id="many numbers"),
         pytest.param("k" * 10**6 + "=1", "unknown key 'kkk", id="long key"),
         pytest.param(f"['{'k ' * 10**5}']\n" * 2, "twice", id="long table"),
         pytest.param(f"cost.{'k' * 10**6} = 0", "expected a number", id="long glob"),
@@ -56,6 +57,12 @@ def test_a_bad_config_gets_one_line_with_file_and_cause(config, capsys, text, ex
     assert str(config) in line
     assert expected in line
     assert len(line) < 1000
+
+
+def test_a_long_list_of_prefixes_with_comments_is_within_the_limits(config):
+    lines = (f'  "10.{n >> 8}.{n % 256}.0/24", # a.b = [c]\n' for n in range(21_000))
+    config.write_text(f"announce = [\n{''.join(lines)}]")
+    assert len(Source(config).load().config.announce) == 21_000
 
 
 def test_a_pipe_that_nobody_writes_to_is_refused(config, capsys, monkeypatch):
