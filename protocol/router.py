@@ -177,6 +177,7 @@ class Router:
             self.neighbors.handshakes.deadline,
             now + BATCH * (not has_backlog) if self.routes.stale else self.routes.deadline,
             self.circuits.deadline,
+            now if self.prefixes.is_busy else math.inf,
         )
 
     # Wiring

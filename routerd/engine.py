@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from random import Random
 
@@ -44,7 +44,6 @@ class Engine:
         self._rerouting_until = 0.0
         self._step_is_due = False
         self._sampler: Sampler | None = None
-        self._announced: object = None
         self._prefixes_seen = -1  # of the table's changes
         self._warnings: dict[str, list[str]] = {}  # by what they concern
         self.monitor = Monitor(
@@ -67,9 +66,10 @@ class Engine:
         self.found_routes = self.forwarding.fib.adopt()  # of an earlier run
         if not self.found_routes:  # else a foreign route may already stand in front of one of ours
             self.forwarding.fib.is_contested = self.monitor.is_contested
-        self._announcer = announcements.Announcer(setup, self.monitor, self._announce_now)
         self.prepare(setup)
         self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
+        table = self.router.prefixes
+        self._announcer = announcements.Announcer(setup, self.monitor, table, self._on_announced)
         self.forwarding.routes = self.router.routes
         self.gateways = Gateways(setup, self.router, self.monitor, self._on_checks)
         self._transport = Transport(self._on_arrivals, self._on_drop)
@@ -81,7 +81,7 @@ class Engine:
             self.router,
             self.interfaces,
             self.monitor,
-            lambda: self.forwarding.fib.is_writing,
+            lambda: self.forwarding.fib.is_writing or table.is_busy,
             self._survey_now,
             self._on_tick,
         )
@@ -161,24 +161,24 @@ class Engine:
     def announce(self) -> None:
         table = self.router.prefixes
         self._announcer.withheld = self.gateways.withheld()
-        announced = self._announcer.changed(table)
-        if announced is not None and announced != self._announced:
-            self._announced = announced
-            self.router.announce(*announced)
+        self._announcer.update()
         self._prefixes_seen, links = table.changes, self.monitor.links.values()
         addresses, self._warnings["sources"] = sources.choose(
             self.setup.config.source, table, links
         )
         self.forwarding.fib.set_sources(addresses)
-        self._warnings["borders"] = self._announcer.borders.warnings()
         self._warnings["families"] = self.router.steering.families.warnings()
         self._warnings["checks"] = list(self.gateways.warnings())
-        self._warnings["skipped"] = list(redistribution.warnings(self.skipped.items()))
 
     @property
     def skipped(self) -> dict[Prefix, redistribution.Reason]:
         """The routes inside a `redistribute` list that are not announced."""
         return self._announcer.skipped
+
+    def _on_announced(self, prefixes: Iterable[Prefix], borrowed: set[Prefix]) -> None:
+        self.router.advance(time.monotonic())
+        self.router.announce(prefixes, borrowed)
+        self._step_soon()
 
     def _survey_now(self) -> None:
         with self.acting():
@@ -189,6 +189,7 @@ class Engine:
         changed = self._prefixes_seen != self.router.prefixes.changes
         if changed or self._announcer.borders.is_waiting:
             self._announce_now()
+        self._warnings["borders"] = self._announcer.borders.warnings()
         if self._sysctls.forwarding_changed():
             self._check_sysctls()
         self._report()
@@ -203,7 +204,7 @@ class Engine:
     def _report(self) -> None:
         """Log each lasting warning once, when it begins."""
         warnings = [text for some in self._warnings.values() for text in some]
-        warnings += self.inspector.warnings()
+        warnings += self._announcer.warnings + self.inspector.warnings()
         for text in warnings:
             if text not in self.warnings:
                 log.warning("%s", text, extra={"topic": text})

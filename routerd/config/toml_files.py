@@ -27,15 +27,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRING_OR_COMMENT = re.compile(
-    r'''"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#[^\n]*+'''
-    r"""|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?""",
-    re.DOTALL,
+_STRINGS = (
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}',
+    r"'''(?:[^']++|'(?!''))*+'{0,5}",
+    r'"(?:[^"\\\n]++|\\.)*+"?',
+    r"'[^'\n]*+'?",
 )
+_STRING_OR_COMMENT = re.compile(rf"(?:{'|'.join(_STRINGS)})(\s*+,\s*+)?|(#[^\n]*+\s*+)", re.DOTALL)
 _KEY_PART = r"\.[ \t]*+[\w-]++[ \t]*+"
 _DEEP_KEY = re.compile(f"(?:{_KEY_PART}){{16}}")
 _DOT_IN_KEY = re.compile(rf"{_KEY_PART}(?=[.=])|\.[ \t]*+[A-Za-z_]")
-_ITEM = re.compile(r"[=.[{]|,\s*+(?!s\s*+[],s])")  # all but the texts of a list, each now "s"
+_ITEM = re.compile(r"[=.,[{]")
 _MAX_DOTS = 100_000
 _PIPE_PATIENCE = 2.0  # seconds for a writer to turn up
 _LONG_WORD = re.compile(r"(\S{60})\S{200,}(\S{20})")
@@ -122,7 +124,8 @@ def read_toml(path: Path, max_keys: int | None = None) -> dict[str, Any]:
 
 def parse_toml(text: str, max_keys: int | None = None) -> dict[str, Any]:
     """tomllib is slow over keys, and quadratic over a.a.a..., so they are counted beforehand."""
-    syntax = _STRING_OR_COMMENT.sub("s", text)
+    # Comments and the texts of lists go. Calling a function lets the daemon's other threads run.
+    syntax = _STRING_OR_COMMENT.sub(lambda found: "" if found.lastindex else "s", text)
     if max_keys and _exceeds(_ITEM, syntax, max_keys):
         raise InputError(f"more than {max_keys} keys, tables and numbers")
     if _DEEP_KEY.search(syntax):

@@ -17,6 +17,7 @@ from routerd.host.firewall import legacy, nftables
 from routerd.host.firewall.diagnosis import Diagnosis, diagnose
 from routerd.host.firewall.rules import Table
 from routerd.host.interfaces import Interfaces
+from routerd.host.slices import slices
 from routerd.host.watch import Watch
 from routerd.kernel.links import Link
 from routerd.kernel.monitor import Monitor
@@ -26,6 +27,7 @@ TICK = 0.5  # seconds, as are the rest
 WIREGUARD_POLL = 2.0  # its peers change and roam without an event
 LEGACY_POLL = 30.0  # and so do the rules of iptables-legacy
 LONELY = 5.0  # without a neighbour, on an interface that is there to have one
+LOOKUPS = 32  # routes that the kernel is asked about in one go
 
 
 class Inspector:
@@ -69,7 +71,7 @@ class Inspector:
         )
         self._rules = Watch("firewall", self._generation.read, self._read_firewall)
         self._routes = Watch("routes", lambda: (self._host(), prefixes.changes), self._judge_routes)
-        served = Watch("routes", lambda: (self._host(), prefixes.own), self._read_exits)
+        served = Watch("routes", lambda: (self._host(), prefixes.own_changes), self._read_exits)
         transit = Watch(
             "firewall",
             lambda: (self._host(), id(self._tables), self._served, prefixes.changes, *ports),
@@ -133,7 +135,12 @@ class Inspector:
         """Those of these learned routes that carry nothing, though they have next hops."""
         hops = {each: list(self._router.installed(each)) for each in set(chosen.values())}
         routes = ((prefix, hops[each]) for prefix, each in chosen.items() if hops[each])
-        return await asyncio.to_thread(self.judge().unused, routes) if chosen else {}
+        judge, found = self.judge(), {}
+        # A thread that makes one short system call after another takes the interpreter's lock
+        # back each time before the loop has woken, so it must stop often.
+        for some in slices(routes, LOOKUPS):
+            found.update(await asyncio.to_thread(judge.unused, some))
+        return found
 
     def _names(self) -> dict[int, str]:
         return {index: link.name for index, link in self._monitor.links.items()}
@@ -229,7 +236,7 @@ class Inspector:
             self._on_change()
 
     async def _read_exits(self) -> None:
-        own, listed = list(self._router.prefixes.own), set(self._setup().config.announce)
+        own, listed = list(self._router.prefixes.own), self._setup().config.announce
         found = await asyncio.to_thread(exits.read, own, listed)
         links = map(self._monitor.links.get, found.interfaces)
         self._served = sorted(link.name for link in links if link and not link.loopback)
@@ -241,9 +248,16 @@ class Inspector:
         if self._judged_at != (host := self._host()):
             self._judged, self._judged_at = {}, host
         judged, suspects = self._judged, self._suspects
-        fresh = {p: d for p, d in chosen.items() if p in suspects or judged.get(p) != d}
+        fresh = await asyncio.to_thread(
+            lambda: {p: d for p, d in chosen.items() if p in suspects or judged.get(p) != d}
+        )
         self._judged, self._suspects = chosen, await self.unused(fresh)
-        lasting = {p: why for p, why in self._suspects.items() if suspects.get(p) == why}
-        self._unused = shadows.warnings(lasting)
-        if self._suspects:
-            self._routes.again_in(0 if lasting != self._suspects else LONELY)
+        found = self._suspects
+
+        def report() -> tuple[list[str], bool]:
+            lasting = {p: why for p, why in found.items() if suspects.get(p) == why}
+            return shadows.warnings(lasting), len(lasting) == len(found)
+
+        self._unused, are_lasting = await asyncio.to_thread(report) if found else ([], True)
+        if found:
+            self._routes.again_in(LONELY if are_lasting else 0)
