@@ -12,7 +12,6 @@ from collections.abc import Iterable, Mapping
 from ipaddress import ip_network
 from typing import NamedTuple
 
-from protocol.ids import dotted
 from protocol.router import Router
 from routerd.host.tunnels import Address, Tunnel, is_tunnel
 from routerd.kernel import lookups, netlink
@@ -137,15 +136,17 @@ class Endpoints:
         router.steering.screen.avoid(set().union(*bars.values()))
 
     def warnings(self, router: Router) -> list[str]:
-        return list(
-            dict.fromkeys(
-                f"{tunnel} is not used to reach {address}, its own far end, nor for the other"
-                f" prefixes of destination {dotted(destination)}, and there is no other way: add a"
-                f" route to {address} outside the tunnel"
-                for address in self.bars
-                for destination, tunnel in sorted(self._lasting_bars(router, address))[:1]
-            )
-        )
+        stuck = {
+            (t, address): None
+            for address in self.bars
+            for _, t in sorted(self._lasting_bars(router, address))
+        }
+        return [
+            f"{tunnel} is not used to reach {address}, its own far end, nor for what is routed"
+            f" along with that, and there is no other way: add a route to {address} outside the"
+            " tunnel"
+            for tunnel, address in stuck
+        ]
 
     def repair(self) -> None:
         """A pin goes with its link, or by hand."""

@@ -156,8 +156,9 @@ class Gateways:
             has_better = table.origins(prefix) and not origins.all_have_failed(shared_id(prefix))
             return Use.WITHDRAWN if has_better else Use.LAST_RESORT
         # A reload or a graceful restart must not disturb a prefix that is in use.
-        is_new = prefix not in table.own and any(h.state == State.STARTING for h in healths)
-        return Use.WITHDRAWN if is_new else Use.NORMAL
+        is_new = prefix not in table.pages.layout.page_of
+        is_untried = is_new and any(health.state == State.STARTING for health in healths)
+        return Use.WITHDRAWN if is_untried else Use.NORMAL
 
     def _ways(self) -> Iterator[tuple[int, Way]]:
         """What comes from an uplink's own address keeps to it: probes, and answers to callers."""

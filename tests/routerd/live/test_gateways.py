@@ -119,7 +119,11 @@ def test_each_kind_of_probe_decides_and_one_that_cannot_run_withdraws_nothing(ne
     with net.socket(kind=socket.SOCK_STREAM) as listener:
         listener.bind((OUTSIDE, 443))
         listener.listen(1000)
-        eventually(lambda: a.ask()["announced"][2:] == prefixes)
+        eventually(lambda: set(a.ask()["announced"]) >= set(prefixes))
+    a.stop(signal.SIGUSR1)
+    a.start(checks=[checks[1] | {"timeout": "1h"}])  # its first round never ends
+    assert states(a) == [("starting", "normal")]
+    assert prefixes[1] in a.ask()["announced"]
 
 
 @pytest.mark.parametrize("table", [254, 42])

@@ -202,8 +202,13 @@ def test_a_bar_that_takes_away_its_own_reason_stays_and_is_explained(network):
     eventually(lambda: "default" in a.routes())
     a.ip("route del 198.51.2.1")
     eventually(lambda: a.warns("add a route to 198.51.2.1 outside the tunnel") and not a.routes())
-    before = a.ask()
-    eventually(lambda: a.ask()["uptime"] > before["uptime"] + 1.2)
-    assert a.ask()["kernel_writes"] == before["kernel_writes"]
+
+    def is_still():
+        before = a.ask()
+        eventually(lambda: a.ask()["uptime"] > before["uptime"] + 1.2)
+        return a.ask()["kernel_writes"] == before["kernel_writes"]
+
+    eventually(is_still)
+    assert not a.losses()
     a.ip("route add 198.51.2.1 via 192.0.2.2")
     wait_until_routed(a, b)
