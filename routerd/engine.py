@@ -13,8 +13,9 @@ from protocol.wire.prefixes import Prefix
 from protocol.wiring.timers import BATCH
 from routerd.circuits.service import CircuitService
 from routerd.config.loading import Setup
-from routerd.host import announcements, sources
+from routerd.host import announcements, redistribution, sources
 from routerd.host.forwarding import Forwarding
+from routerd.host.gateway.gateways import Gateways
 from routerd.host.inspector import Inspector
 from routerd.host.interfaces import Interfaces
 from routerd.host.packet_samples import show_packet
@@ -70,6 +71,7 @@ class Engine:
         table = self.router.prefixes
         self._announcer = announcements.Announcer(setup, self.monitor, table, self._on_announced)
         self.forwarding.routes = self.router.routes
+        self.gateways = Gateways(setup, self.router, self.monitor, self._on_checks)
         self._transport = Transport(self._on_arrivals, self._on_drop)
         self.circuits = CircuitService(
             self.router.circuits, links, setup.config.kernel.table, self.acting
@@ -91,7 +93,8 @@ class Engine:
         if setup.settings.learner.samples_packets and not self._sampler:
             self._sampler = Sampler(self._on_packet)
 
-    def configure(self, setup: Setup, redistributed: announcements.Routes) -> None:
+    def configure(self, setup: Setup, redistributed: redistribution.Found) -> None:
+        self.gateways.configure(setup)
         self._announcer.configure(setup, redistributed)
         if self.monitor.watch_routes:
             self._announcer.on_routes()  # they may have changed since they were read
@@ -111,6 +114,7 @@ class Engine:
             timer.cancel()
         self.monitor.close()
         self._announcer.close()
+        self.gateways.close(keep)
         self._transport.close()
         if self._sampler:
             self._sampler.close()
@@ -156,6 +160,7 @@ class Engine:
 
     def announce(self) -> None:
         table = self.router.prefixes
+        self._announcer.withheld = self.gateways.withheld()
         self._announcer.update()
         self._prefixes_seen, links = table.changes, self.monitor.links.values()
         addresses, self._warnings["sources"] = sources.choose(
@@ -163,6 +168,12 @@ class Engine:
         )
         self.forwarding.fib.set_sources(addresses)
         self._warnings["families"] = self.router.steering.families.warnings()
+        self._warnings["checks"] = list(self.gateways.warnings())
+
+    @property
+    def skipped(self) -> dict[Prefix, redistribution.Reason]:
+        """The routes inside a `redistribute` list that are not announced."""
+        return self._announcer.skipped
 
     def _on_announced(self, prefixes: Iterable[Prefix], borrowed: set[Prefix]) -> None:
         self.router.advance(time.monotonic())
@@ -193,7 +204,7 @@ class Engine:
     def _report(self) -> None:
         """Log each lasting warning once, when it begins."""
         warnings = [text for some in self._warnings.values() for text in some]
-        warnings += self.inspector.warnings()
+        warnings += self._announcer.warnings + self.inspector.warnings()
         for text in warnings:
             if text not in self.warnings:
                 log.warning("%s", text, extra={"topic": text})
@@ -226,6 +237,10 @@ class Engine:
     def _announce_now(self) -> None:
         with self.acting():
             self.announce()
+
+    def _on_checks(self) -> None:
+        self._announce_now()
+        self._report()
 
     def _on_qdisc(self) -> None:
         self.interfaces.queues.refresh()
@@ -293,6 +308,7 @@ class Engine:
                 self._timer.cancel()
             self._timer_at = router.deadline
             self._timer = self._loop.call_later(router.deadline - time.monotonic(), self._on_timer)
+        self.gateways.add_halves(effects.prefixes)
         if self.inspector.endpoints.ends and (effects.routes or effects.prefixes):
             self.inspector.endpoints.protect(router)
         if rerouted := bool(effects.routes):

@@ -11,14 +11,17 @@ from collections.abc import Callable
 from protocol.router import Router
 from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
-from routerd.host import endpoints, exits, management, shadows, tunnels, usability
+from routerd.host import endpoints, exits, management, privileges, shadows, tunnels, usability
+from routerd.host.aggregates import Aggregates, Host
 from routerd.host.firewall import legacy, nftables
 from routerd.host.firewall.diagnosis import Diagnosis, diagnose
 from routerd.host.firewall.rules import Table
 from routerd.host.interfaces import Interfaces
 from routerd.host.slices import slices
 from routerd.host.watch import Watch
+from routerd.kernel.links import Link
 from routerd.kernel.monitor import Monitor
+from routerd.logs import log
 
 TICK = 0.5  # seconds, as are the rest
 WIREGUARD_POLL = 2.0  # its peers change and roam without an event
@@ -45,9 +48,12 @@ class Inspector:
         self._is_writing, self._on_change, self._on_tick = is_writing, on_change, on_tick
         self._loop = asyncio.get_running_loop()
         self.endpoints = endpoints.Endpoints(setup().config.kernel.table, monitor.links)
+        self._aggregates = Aggregates(setup().config.kernel)
+        self._opaque: set[str] = set()  # tunnels of which the log has said that
         self._generation = nftables.Generation()
         self._tables: list[Table] = []
         self._firewall = Diagnosis([])
+        self._unread_rules: list[str] = []
         self._judged: dict[Prefix, int] = {}
         self._judged_at: object = None
         self._ends_read_at: object = None
@@ -57,7 +63,12 @@ class Inspector:
         self._dead_ends: list[str] = []
         self._lonely_since: dict[str, float] = {}
         prefixes, ports = router.prefixes, router.ports
-        self._underlay = Watch("tunnels", lambda: (self._host(), *ports), self._read_underlay)
+        self._underlay = Watch(
+            "tunnels", lambda: (self._host(), self.endpoints.bars, *ports), self._read_underlay
+        )
+        unused = Watch(
+            "routes", lambda: (self._host(), prefixes.changes, *ports), self._discard_unused
+        )
         self._rules = Watch("firewall", self._generation.read, self._read_firewall)
         self._routes = Watch("routes", lambda: (self._host(), prefixes.changes), self._judge_routes)
         served = Watch("routes", lambda: (self._host(), prefixes.own_changes), self._read_exits)
@@ -66,14 +77,16 @@ class Inspector:
             lambda: (self._host(), id(self._tables), self._served, prefixes.changes, *ports),
             self._judge_firewall,
         )
-        self._watches = self._underlay, self._rules, self._routes, served, transit
+        self._watches = self._underlay, self._rules, self._routes, served, transit, unused
         self._timer: asyncio.TimerHandle | None = None
 
     def start(self) -> None:
         """Tunnels are read at once, before the first route is written."""
         if routed := self._routed_tunnels():
             self._interfaces.tunnels = tunnels.read(self._monitor.links.values())
-            self.endpoints.ends = endpoints.read(routed, self._interfaces.tunnels)
+            self.endpoints.ends = endpoints.read(
+                routed, self._interfaces.tunnels, self._setup().config.kernel.table
+            )
         self._timer = self._loop.call_later(TICK, self._tick)
 
     def tick_early(self, within: float) -> None:
@@ -89,14 +102,23 @@ class Inspector:
             watch.close()
         self._generation.close()
         self.endpoints.close(keep)
+        self._aggregates.close(keep)
 
     def warnings(self) -> list[str]:
         now, interfaces = time.monotonic(), self._interfaces
         return [
             *map(management.warning, sorted(interfaces.management)),
             *self._firewall.warnings,
+            *self._unread_rules,
             *self._unused,
             *self._dead_ends,
+            *self._aggregates.warnings,
+            *self.endpoints.warnings(self._router),
+            *(
+                problem
+                for name in interfaces.indexes
+                if (problem := interfaces.tunnel(name).problem)
+            ),
             *(
                 usability.loneliness(link, interfaces.tunnel(link.name))
                 for link in self._monitor.links.values()
@@ -135,7 +157,7 @@ class Inspector:
         if expected := self._interfaces.expecting:
             expected = expected - {port.interface for port in self._router.ports}
         self._lonely_since = {name: self._lonely_since.get(name, now) for name in sorted(expected)}
-        if (self.endpoints.ends or self.endpoints.pinned) and not self._is_writing():
+        if self.endpoints.is_active and not self._is_writing():
             self.endpoints.protect(self._router, release=True)
         self._on_tick()
 
@@ -149,11 +171,14 @@ class Inspector:
         globs = self._setup().config.interfaces
         suspects = management.suspects(matching, globs, self._router.ports)
         found = await asyncio.to_thread(tunnels.read, links) if routed else {}
-        if self._ends_read_at != (state := (found, routed, self._monitor.changes)):
-            self._ends_read_at = state
-            ends = await asyncio.to_thread(endpoints.read, routed, found) if routed else {}
+        # A bar may uncover another program's route, in a table that is consulted after ours.
+        state = found, routed, self._monitor.changes, self.endpoints.bars
+        if self._ends_read_at != state:
+            self._ends_read_at, table = state, self._setup().config.kernel.table
+            ends = await asyncio.to_thread(endpoints.read, routed, found, table) if routed else {}
             self.endpoints.ends = ends
             self.endpoints.repair()
+        self._note_opaque(matching, found)
         shared = (
             await asyncio.to_thread(management.confirmed, suspects) if suspects else frozenset()
         )
@@ -163,8 +188,34 @@ class Inspector:
             interfaces.tunnels, interfaces.management = found, shared
             self._on_change()
 
+    def _note_opaque(self, links: list[Link], found: dict[int, tunnels.Tunnel]) -> None:
+        """Only in the log, since nothing tells whether the operator has taken care of it."""
+        names = {k.name for k in links if k.index in found and tunnels.is_opaque(k, found[k.index])}
+        self._opaque &= names
+        for name in names & {port.interface for port in self._router.ports} - self._opaque:
+            self._opaque.add(name)
+            text = "cannot see the far end of %s: if a learned route covers it, add a host route"
+            log.warning(text, name)
+
+    async def _discard_unused(self) -> None:
+        router, indexes = self._router, self._interfaces.indexes
+        inward: set[tuple[int, str | None]] = set()
+        for port in router.ports:
+            is_exclusive = router.neighbors.interfaces[port.interface].exclusive
+            inward.add((indexes.get(port.interface, 0), None if is_exclusive else port.address))
+        addresses = {a.ip.packed for link in self._monitor.links.values() for a in link.addresses}
+        host = Host(self._monitor.changes, addresses, inward)
+        await self._aggregates.review(self._setup().config.announce, router.prefixes, host)
+
     async def _read_firewall(self) -> None:
-        tables = await asyncio.to_thread(lambda: nftables.read() + legacy.read())
+        tables: list[Table] = []
+        unread = []
+        for name, read in (("nftables", nftables.read), ("iptables-legacy", legacy.read)):
+            try:
+                tables += await asyncio.to_thread(read)
+            except OSError as error:
+                unread.append(privileges.cannot(f"check the firewall's rules in {name}", error))
+        self._unread_rules = unread
         if tables != self._tables:
             self._tables = tables
         self._rules.again_in(LEGACY_POLL)
