@@ -14,6 +14,10 @@ def dotted(destination: int) -> str:
     return str(IPv4Address(destination))
 
 
+def labelled(router: int, name: str | None) -> str:
+    return f"{dotted(router)} ({name})" if name else dotted(router)
+
+
 def duplicate_id_text(router_id: int, where: str) -> str:
     return (
         f"duplicate router id {dotted(router_id)}: another router {where} uses it too; "

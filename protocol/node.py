@@ -38,6 +38,11 @@ class Port:
     delay_is_firm: bool = True  # or `delay` is a first guess, and may include waits for the CPU
 
     @property
+    def is_overloaded(self) -> bool:
+        """Unlike a link that TCP has filled."""
+        return self.overrun and self.utilisation > 0.9
+
+    @property
     def transit_time(self) -> float:
         """Seconds for a packet to cross the link once it has left the queue."""
         return self.delay + PACKET_BITS / self.capacity

@@ -14,7 +14,6 @@ from protocol.links.interface import Interface, Meter
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import Sender, packet_size
 from protocol.neighbors.table import NeighborTable
-from protocol.neighbors.warnings import link_name, loss_text
 from protocol.node import Port
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
@@ -43,6 +42,7 @@ class Router:
             context, self._by_port, self._wish, self._on_reachable, self._keeps_origin
         )
         self.prefixes = PrefixTable(context, self.routes.set_local)
+        context.name_of = self.prefixes.pages.name
         self.steering = steering = Steering(context, self._by_port, self.routes, self.prefixes)
         self.sender = Sender(context, self.routes.describe, self.prefixes.pages.get, steering.rider)
         parts = context, self._by_port, self.routes, self.prefixes, self.sender, steering
@@ -128,6 +128,7 @@ class Router:
         """Have the neighbours route around us, while we still forward. `stop` follows."""
         self.circuits.shutdown()
         self.routes.leaving = True
+        self.steering.families.update()  # our note says so
         self.routes.reconsider_all()
 
     def stop(self) -> None:
@@ -228,14 +229,14 @@ class Router:
                 self._unbar_if_all_met()
 
     def _on_report(self, neighbor: Neighbor, report: wire.Report, arrived: float) -> None:
-        reluctance, estimate = neighbor.their_reluctance, neighbor.gauge.estimate
+        reluctance = neighbor.their_reluctance
         neighbor.on_report(arrived, report)
         if neighbor.their_reluctance != reluctance:
             self.steering.last_resort.review_links()
-        if neighbor.port.loss and not estimate.loss:
-            self.context.warn("link", loss_text(neighbor))
-        elif estimate.loss and not neighbor.port.loss:
-            self.context.inform("link", f"{link_name(neighbor)} has stopped losing packets")
+        state = neighbor.gauge.estimate, neighbor.port.is_overloaded, neighbor.their_reluctance
+        if state != neighbor.last_told:
+            neighbor.last_told = state
+            self.context.link_changed(neighbor.port)
 
     def compare_learners(self) -> None:
         foreign = self.sessions.foreign_learners()
@@ -286,9 +287,7 @@ class Router:
 
     def _on_doubt(self, neighbor: Neighbor) -> None:
         self.routes.on_doubt(neighbor)
-        state = neighbor.liveness.state.value
-        text = f"is {state}: traffic avoids it" if neighbor.liveness.is_doubted else "works again"
-        self.context.inform("doubt", f"{link_name(neighbor)} {text}")
+        self.context.link_changed(neighbor.port)
 
     def _on_down(self, port: Port, forwards_until: float) -> None:
         self.routes.on_port_down(port, forwards_until)

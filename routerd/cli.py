@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from routerd.circuits import commands as circuit_commands
 from routerd.client import Client
 from routerd.completion import complete
 from routerd.config.value_types import Announced, Endpoint, NeighborAddress, RouterId, RouterName
-from routerd.control.show_text import VIEWS, settings
+from routerd.control.show_text import VIEWS, lost_neighbors, settings
 from routerd.control.text_table import render
 from routerd.errors import InputError
 from routerd.exit_status import run_command
+from routerd.history import commands as history_commands
 
 EXAMPLE = "example: routerd run --interface 'eth*' --interface '!eth0' --announce 10.0.0.1/32"
 # Flags of `run` that override the config key of the same name.
@@ -44,12 +46,24 @@ def build_parser() -> argparse.ArgumentParser:
         "algorithms", _algorithms, "list the routing algorithms and their parameters"
     )
     show = command("show", _show, "show the state of the running daemon")
-    show.add_argument("what", choices=list(VIEWS), type=lambda what: what.replace("bour", "bor"))
+    show.add_argument(
+        "what", choices=[*VIEWS, "events"], type=lambda what: what.replace("bour", "bor")
+    )
     show.add_argument(
         "address",
         nargs="?",
         metavar="ADDRESS",
-        help="for `route`: an address or a prefix to explain",
+        help="for `route`: an address, a prefix or a router's name to explain",
+    )
+    show.add_argument(
+        "--all", action="store_true", help="for `neighbors --json`: list the lost ones too"
+    )
+    history_commands.add_event_options(show)
+    health = command("health", history_commands.health, "show what is wrong; exit 1 if anything is")
+    health.add_argument(
+        "--dismiss",
+        metavar="ROUTER",
+        help="forget a lost router that is gone for good, or the lost neighbours of an interface",
     )
     reload = command("reload", _reload, "apply the config file again, as SIGHUP does")
     stop = command("stop", _stop, "withdraw all routes and exit, as SIGTERM does")
@@ -60,15 +74,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     drain = command("drain", _drain, "move traffic off this router or some links, without loss")
     drain.add_argument(
-        "interfaces", nargs="*", metavar="INTERFACE", help="default: the whole router"
+        "interfaces",
+        nargs="*",
+        metavar="INTERFACE",
+        help="or a neighbour's name, for the links to it (default: the whole router)",
     )
     undrain = command("undrain", _undrain, "let traffic return after a drain")
     undrain.add_argument(
         "interfaces", nargs="*", metavar="INTERFACE", help="default: end every drain"
     )
-    for subparser in (algorithms, show):
+    for subparser in (algorithms, show, health):
         subparser.add_argument("--json", action="store_true", help="print JSON")
-    for subparser in (show, reload, stop, drain, undrain):
+    for subparser in (show, health, reload, stop, drain, undrain):
         subparser.add_argument("--socket", metavar="PATH", help="the daemon's control socket")
     circuit_commands.register(commands)
     return parser
@@ -191,12 +208,26 @@ def _show(args: argparse.Namespace) -> None:
         what = "route" if args.address else "routes"
     elif args.address:
         raise InputError(f"show {what} takes no address")
+    if what != "events" and (args.follow or args.since is not None):
+        raise InputError("--since and --follow are for `show events`")
+    if what != "neighbors" and args.all:
+        raise InputError("--all is for `show neighbors`")
+    if what == "events":
+        history_commands.show_events(args)
+        return
     data = (
         client.request("show", what=what, address=args.address)
         if args.address
         else client.show(what)
     )
-    print(json.dumps(data, indent=2) if args.json else VIEWS[what](data))
+    lost = []
+    if what == "neighbors" and (args.all or not args.json):
+        with suppress(InputError):  # a daemon of an earlier release keeps none
+            lost = client.show("lost")
+    if args.json:
+        print(json.dumps(data + lost if lost else data, indent=2))
+    else:
+        print(VIEWS[what](data) + (f"\n\n{lost_neighbors(lost)}" if lost else ""))
 
 
 def _reload(args: argparse.Namespace) -> None:

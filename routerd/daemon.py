@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from protocol import snapshot
-from protocol.ids import dotted, duplicate_id_text
-from protocol.neighbors.warnings import link_warnings
+from protocol.ids import dotted, labelled
+from protocol.neighbors.warnings import cost_warnings
 from protocol.wire.prefixes import unpack
 from routerd import __version__
 from routerd.config import effective, key_file
@@ -22,8 +22,11 @@ from routerd.config.loading import Setup, Source
 from routerd.config.toml_files import suggest
 from routerd.control import server, show_data, show_route
 from routerd.control.drain import Drains
+from routerd.control.history import HistoryRequests
 from routerd.engine import Engine
 from routerd.errors import DaemonError, InputError
+from routerd.history import health
+from routerd.history.events import Level
 from routerd.host import redistribution, state_file
 from routerd.kernel.sysctl import Sysctls
 from routerd.logs import log
@@ -102,16 +105,19 @@ class Daemon:
             self._engine = engine = Engine(setup, self._sysctls)
             await engine.open()
             undo.callback(lambda: engine.close(keep=self._restarting))
+            engine.history.absences.add(saved.absences if saved else ())
             before = saved.router if saved else None
             inherited = engine.found_routes or bool(saved and saved.in_use)
             resumed = self._begin(before, inherited, saved.promise if saved else 0.0)
             self._drains = Drains(engine, self._save_learned)
+            self._history = HistoryRequests(engine, self._notes, self._save_learned)
             await self._control.serve(
                 {
                     "show": self._show,
                     "reload": self._reload,
                     "stop": self._stop_command,
                     **self._drains.handlers,
+                    **self._history.handlers,
                     **engine.circuits.handlers,
                 }
             )
@@ -136,9 +142,11 @@ class Daemon:
         asked them to wait for `promise` seconds.
         """
         settings = self._setup.settings
-        log.info(
-            "routerd %s is router %s, running %s; control socket %s",
-            *(__version__, dotted(settings.router_id), settings.learner.name, self._control.path),
+        self._engine.history.events.add(
+            "start",
+            Level.NOTICE,
+            f"routerd {__version__} is router {labelled(settings.router_id, settings.name)}, "
+            f"running {settings.learner.name}; control socket {self._control.path}",
         )
         for text in self._key_warnings():
             log.warning("%s", text)
@@ -230,8 +238,9 @@ class Daemon:
 
     def _save(self, router: snapshot.Snapshot | None, in_use: bool = True) -> bool:
         try:
-            sysctls = dict(self._sysctls.saved)
-            state_file.save(self._state_path, sysctls, router, in_use, self._promise * in_use)
+            sysctls, absences = dict(self._sysctls.saved), self._engine.history.absences.all()
+            promise = self._promise * in_use
+            state_file.save(self._state_path, sysctls, router, in_use, promise, absences)
         except OSError as error:
             log.warning("cannot save the state in %s: %s", self._state_path, error.strerror)
             return False
@@ -256,6 +265,7 @@ class Daemon:
         return [
             *families.collect(engine.router, engine.forwarding),
             *families.checks(engine.gateways.show()),
+            *families.health(engine.router, health.absent(engine), health.problems(engine)),
             *engine.circuits.collect(),
         ]
 
@@ -295,8 +305,13 @@ class Daemon:
             except (InputError, DaemonError) as error:
                 if not self._exporter.is_serving:
                     await self._serve_metrics()
-                log.error("reload refused, and the old config stays: %s", error)
+                text = f"reload refused, and the old config stays: {error}"
+                self._engine.history.events.add("reload", Level.WARNING, text, changed=[])
                 raise
+            keys = old.__struct_fields__
+            changed = [key for key in keys if getattr(setup.config, key) != getattr(old, key)]
+            text = f"reloaded the config, which changes {', '.join(changed) or 'no setting'}"
+            self._engine.history.events.add("reload", Level.NOTICE, text, changed=changed)
             self._setup = setup
             self._engine.configure(setup, routes)
             if self._engine.router.neighbors.patience > self._promise:
@@ -306,7 +321,6 @@ class Daemon:
                 await self._exporter.serve(listener)
             elif self._metrics_problem:
                 await self._serve_metrics()
-            log.info("reloaded the config")
 
     async def _show(self, what: object, address: object = None) -> Any:
         engine, what = self._engine, str(what).replace("neighbour", "neighbor")
@@ -319,8 +333,11 @@ class Daemon:
             return await asyncio.to_thread(effective.as_data, self._setup)
         if what == "status":
             return await self._status()
+        if what == "events":
+            return await self._history.events()
         makers: dict[str, Callable[[], Any]] = {
             "neighbors": lambda: show_data.neighbors(router),
+            "lost": self._history.lost,
             "interfaces": lambda: show_data.interfaces(router, engine.interfaces, links),
             "learner": lambda: show_data.learner(router),
             "circuits": self._engine.circuits.show,
@@ -328,7 +345,7 @@ class Daemon:
             "skipped": lambda: show_data.skipped(engine.skipped),
         }
         if what not in makers:
-            known = ["routes", "config", "status", *makers]
+            known = ["routes", "config", "status", "events", *makers]
             raise InputError(f"cannot show {what!r}{suggest(what, known)}")
         return makers[what]()
 
@@ -337,16 +354,6 @@ class Daemon:
         announced = await asyncio.to_thread(lambda: [str(unpack(prefix)) for prefix in own])
         engine, settings = self._engine, self._setup.settings
         router, counters = engine.router, engine.router.context.counters
-        warnings = [*self._key_warnings(), *engine.warnings, *router.sessions.foreign_learners()]
-        warnings += router.learning.warnings()
-        warnings += link_warnings(
-            router.neighbors.by_port.values(), router.learner.name, router.learner.uses_cost
-        )
-        warnings += self._drains.warnings()
-        if seconds := router.routes.barred_for():
-            warnings.append(_barred_text(seconds))
-        if router.prefixes.pages.duplicate_id:
-            warnings.append(duplicate_id_text(router.id, "in the network"))
         return {
             "router_id": dotted(router.id),
             "name": settings.name,
@@ -364,8 +371,20 @@ class Daemon:
             "late_timers": counters.late_timers,
             "control_bytes_sent": counters.sent_bytes,
             "dropped": dict(counters.dropped),
-            "warnings": [*warnings, *filter(None, [self._metrics_problem])],
+            "warnings": [*self._notes(), *self._history.warnings()],
         }
+
+    def _notes(self) -> list[str]:
+        """The warnings of `show status` that are not problems of health."""
+        engine, router = self._engine, self._engine.router
+        warnings = [*self._key_warnings(), *engine.warnings, *router.sessions.foreign_learners()]
+        warnings += cost_warnings(
+            router.neighbors.by_port.values(), router.learner.name, router.learner.uses_cost
+        )
+        warnings += self._drains.warnings()
+        if seconds := router.routes.barred_for():
+            warnings.append(_barred_text(seconds))
+        return [*warnings, *filter(None, [self._metrics_problem])]
 
     def _key_warnings(self) -> list[str]:
         path = self._setup.config.key_file

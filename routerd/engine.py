@@ -13,6 +13,7 @@ from protocol.wire.prefixes import Prefix
 from protocol.wiring.timers import BATCH
 from routerd.circuits.service import CircuitService
 from routerd.config.loading import Setup
+from routerd.history.recorder import Recorder
 from routerd.host import announcements, redistribution, sources
 from routerd.host.forwarding import Forwarding
 from routerd.host.gateway.gateways import Gateways
@@ -68,13 +69,14 @@ class Engine:
             self.forwarding.fib.is_contested = self.monitor.is_contested
         self.prepare(setup)
         self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
-        table = self.router.prefixes
+        self.history = Recorder(self.router)
+        table, events = self.router.prefixes, self.history.events
         self._announcer = announcements.Announcer(setup, self.monitor, table, self._on_announced)
         self.forwarding.routes = self.router.routes
-        self.gateways = Gateways(setup, self.router, self.monitor, self._on_checks)
+        self.gateways = Gateways(setup, self.router, self.monitor, self._on_checks, events)
         self._transport = Transport(self._on_arrivals, self._on_drop)
         self.circuits = CircuitService(
-            self.router.circuits, links, setup.config.kernel.table, self.acting
+            self.router.circuits, links, setup.config.kernel.table, self.acting, self.history
         )
         self.inspector = Inspector(
             lambda: self.setup,
@@ -98,7 +100,7 @@ class Engine:
         self._announcer.configure(setup, redistributed)
         if self.monitor.watch_routes:
             self._announcer.on_routes()  # they may have changed since they were read
-        with self.acting() as router:
+        with self.history.reloading(), self.acting() as router:
             router.configure(setup.settings)
             self.setup = setup
             self.survey()
@@ -320,6 +322,7 @@ class Engine:
             self._transport.send(datagram)
         if rerouted and not effects.prefixes:
             self.forwarding.apply(effects)
+        self.history.take(effects)
         for notice in effects.notices:
             level = logging.WARNING if notice.warning else logging.INFO
             log.log(level, "%s", notice.text, exc_info=notice.error, extra={"topic": notice.topic})

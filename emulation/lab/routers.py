@@ -52,6 +52,11 @@ class Routers:
         self._readings: dict[str, Readings] = {}
         self._readings_lock = threading.Lock()
 
+    @property
+    def runs_routerd(self) -> bool:
+        """In any router. Only routerd has a config of this name."""
+        return any(site.config.exists() for site in self.sites.values())
+
     def address(self, name: str, version: int = 4) -> str:
         if version not in (4, 6):
             raise InputError(f"the IP version must be 4 or 6, not {version!r}")

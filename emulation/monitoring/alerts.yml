@@ -9,20 +9,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer scrapes"
 
-      # Clears when the neighbour returns, or when the smaller number has held for an hour.
+      # These two clear when the router returns or is dismissed. One that left cleanly fires neither.
       - alert: RouterdNeighborLost
-        expr: max_over_time(routerd_neighbors[1h]) - routerd_neighbors > 0
+        expr: routerd_link_up == 0
         for: 3s
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is missing {{ $value }} of its neighbours"
+          summary: "{{ $labels.instance }} has lost {{ $labels.neighbor_name }} on {{ $labels.interface }}"
 
       - alert: RouterdDestinationsLost
-        expr: max_over_time(routerd_destinations[1h]) - routerd_destinations > 0
+        expr: routerd_destination_up == 0
         for: 15s
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} has lost its routes to {{ $value }} routers"
+          summary: "{{ $labels.instance }} has no route to {{ $labels.destination_name }}"
 
       - alert: RouterdNeighborFlapping
         expr: sum without (reason) (increase(routerd_neighbor_losses_total[5m])) > 5
@@ -31,11 +31,52 @@ groups:
           summary: "{{ $labels.instance }} lost a neighbour more than 5 times in 5 minutes"
 
       - alert: RouterdLinkSaturated
-        expr: avg_over_time(routerd_link_utilization_ratio[1m]) > 0.95
+        expr: >
+          (avg_over_time(routerd_link_utilization_ratio[1m]) > 0.95)
+          * on (instance, interface, neighbor) group_left (neighbor_name) routerd_link_up > 0
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.interface }} of {{ $labels.instance }} is over 95% full"
+          summary: "{{ $labels.interface }} from {{ $labels.instance }} to {{ $labels.neighbor_name }} is over 95% full"
+
+      - alert: RouterdLinkLossy
+        expr: >
+          (avg_over_time(routerd_link_loss_ratio[1m]) >= 0.01)
+          * on (instance, interface, neighbor) group_left (neighbor_name) routerd_link_up > 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.interface }} from {{ $labels.instance }} to {{ $labels.neighbor_name }} loses {{ $value | humanizePercentage }}"
+
+      # Only learned figures are compared, since the guess before the first may be far too high.
+      - record: routerd:learned_capacity:bytes_per_second
+        expr: >
+          routerd_link_capacity_bytes_per_second
+          and ignoring (source) routerd_link_capacity_info{source="learned"}
+
+      - alert: RouterdCapacityFell
+        expr: >
+          (routerd:learned_capacity:bytes_per_second
+            < 0.5 * quantile_over_time(0.9, routerd:learned_capacity:bytes_per_second[1h]))
+          * on (instance, interface, neighbor) group_left (neighbor_name) routerd_link_up * 8 > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.interface }} from {{ $labels.instance }} to {{ $labels.neighbor_name }} carries only {{ $value | humanize }}bit/s, under half of what it did"
+
+      - alert: RouterdCheckFailing
+        expr: sum without (state) (routerd_check_state{state=~"failing|recovering|unknown"}) > 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "The check of {{ $labels.prefix }} on {{ $labels.interface }} of {{ $labels.instance }} does not pass"
+
+      - alert: RouterdCircuitDown
+        expr: routerd_circuits{role="ingress", state="down"} > 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "Circuits from {{ $labels.instance }} have no path: {{ $value }}"
 
       - alert: RouterdKernelWritesFailing
         expr: increase(routerd_kernel_write_errors_total[1m]) > 0

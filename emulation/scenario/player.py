@@ -8,6 +8,7 @@ from pathlib import Path
 
 from emulation.errors import InputError, LabError
 from emulation.lab import Lab
+from emulation.lab.history import Entry, History
 from emulation.lab.learner_errors import check_learners
 from emulation.measure.machine import CpuWatch
 from emulation.scenario import judge, schema
@@ -20,7 +21,7 @@ from emulation.scenario.model import (
     describe_expectation,
     describe_traffic,
 )
-from emulation.scenario.results import Check, Happening, Run
+from emulation.scenario.results import Check, Happening, Remark, Run
 from routerd.errors import DaemonError
 
 LATE = 0.25  # seconds; an event or check that begins later than this earns a warning
@@ -80,6 +81,8 @@ class _Player:
         self.pending: dict[int, Future[judge.Finding]] = {}
         self.findings: dict[int, judge.Finding] = {}
         self.crashes: dict[str, str] = {}
+        self.history = History(lab)
+        self.entries: list[Entry] = []
 
     def play(self) -> None:
         scenario, instruments = self.scenario, self.instruments
@@ -134,6 +137,7 @@ class _Player:
                 lab.client(event.router).request("undrain")
             case schema.RouterEvent():
                 self.crashes |= lab.crashes()  # a start would hide an earlier crash
+                self.entries += self.history.events([event.router])  # they end with the daemon
                 getattr(lab, schema.kind(event))(event.router)
             case schema.Send():
                 rate = self.scenario.streams[event.traffic].total(event)
@@ -162,6 +166,12 @@ class _Player:
         scenario, instruments, run = self.scenario, self.instruments, self.run
         run.links = instruments.finish()
         check_learners(self.lab)
+        zero = time.time() - instruments.now()
+        run.history = [
+            Remark(round(entry.time - zero, 3), entry.router, entry.level, entry.text)
+            for entry in sorted(self.entries + self.history.read(), key=lambda entry: entry.time)
+            if entry.time >= zero
+        ]
         run.traffic = {name: instruments.series(name) for name in scenario.traffic}
         run.probes = [instruments.outages(pair) for pair in scenario.probed_pairs]
         for number, expected in enumerate(scenario.expectations):

@@ -8,6 +8,7 @@ from emulation.scenario import charts
 from emulation.scenario.model import Scenario, describe_event, describe_expectation
 from emulation.scenario.results import Check, Results, Run
 
+MAX_HISTORY = 200  # rows for each run
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
@@ -24,7 +25,9 @@ pre { background: #f5f5f5; padding: 1rem; }
 .pass { background: #e3f4e8; color: #14532d; }
 .fail { background: #fde3e1; color: #8a1a11; }
 p.fail { white-space: pre-wrap; overflow-wrap: anywhere; padding: .5rem; }
-.aside { color: #666; }
+.aside, .info { color: #666; }
+.warning { color: #8a1a11; }
+.fault { font-weight: 600; background: #f5f5f5; }
 """
 
 
@@ -52,6 +55,7 @@ def render(scenario: Scenario, results: Results) -> str:
     for title, svg in charts.draw(scenario, runs):
         source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
         parts += [_tag("h2", title), f'<img alt="{escape(title)}" src="{source}">']
+    parts += [_history(run) for run in runs if run.history]
     parts += ["<h2>Scenario</h2>", _tag("pre", scenario.text), "</html>"]
     return "\n".join(parts) + "\n"
 
@@ -95,6 +99,22 @@ def _timeline(scenario: Scenario, runs: Sequence[Run]) -> str:
         cells = (f"({marks[event.at]})", f"{event.at:g} s", describe_event(event), *outcomes)
         rows.append([_tag("td", cell) for cell in cells])
     return _table(["Mark", "Time", "Event"], shown, rows)
+
+
+def _history(run: Run) -> str:
+    """Faults are always listed. Of the rest, the least important go first if there are too many."""
+    ranked = sorted(run.history, key=lambda it: (it.router is not None, it.level == "info"))
+    count = max(MAX_HISTORY, sum(it.router is None for it in ranked))
+    rows = [
+        [
+            _tag("td", cell, it.level if it.router else "fault")
+            for cell in (f"{it.time:.2f} s", it.router or "lab", it.text)
+        ]
+        for it in sorted(ranked[:count], key=lambda it: it.time)
+    ]
+    rest = _tag("p", f"results.json has {len(ranked) - count} more.", "aside")
+    table = _table(["Time", "Where", "What"], (), rows)
+    return _tag("h2", f"What happened with {run.daemon}") + table + rest * (len(ranked) > count)
 
 
 def _table(headings: list[str], runs: Sequence[Run], rows: Iterable[list[str]]) -> str:

@@ -23,6 +23,15 @@ class Happening(msgspec.Struct):
     outcome: str = ""
 
 
+class Remark(msgspec.Struct):
+    """A line of `routerlab events`."""
+
+    time: float
+    router: str | None  # None for a fault
+    level: str
+    text: str
+
+
 class StreamSeries(msgspec.Struct):
     """One value for each step of time. None where nothing was sent, or nothing arrived."""
 
@@ -63,6 +72,7 @@ class Run(msgspec.Struct):
     total_loss: Check | None = None  # measured in every run, as is the next
     longest_outage: Check | None = None
     events: list[Happening] = []
+    history: list[Remark] = []
     traffic: dict[str, StreamSeries] = {}
     probes: list[ProbeOutages] = []
     links: LinkLoads = msgspec.field(default_factory=LinkLoads)

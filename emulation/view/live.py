@@ -1,29 +1,31 @@
 """All that the map shows of a lab and does to it, apart from HTTP."""
 
 import functools
+import math
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self
 
 from emulation.errors import InputError, LabError
 from emulation.lab import Lab
+from emulation.lab.history import Entry
 from emulation.lab.plan import all_links
+from emulation.lab.remote import LabGone
 from emulation.paths import trace
 from emulation.topology import demands
 from emulation.topology.graph import layout
 from emulation.topology.model import Demands
 from emulation.traffic import UdpLoad
+from emulation.view.reports import Reports
 from emulation.view.sampler import Sampler
-from routerd.errors import DaemonError
 
 MAX_LOAD = 1.2
 MAX_PATHS = 8
-MAX_CIRCUITS = 50
+MAX_LOAD_CHANGES = 20
 TRAFFIC_SECONDS = 24 * 3600.0
-_ASK_EVERY = 2.0
-_MEASURED = ("capacity", "capacity_source", "loss", "use")
 
 
 class LiveLab:
@@ -35,15 +37,15 @@ class LiveLab:
         self.ended = threading.Event()
         self.failure: Exception | None = None
         self._sampler = Sampler(lab)
-        self._circuits: list[dict[str, Any]] = []
-        self._measured: dict[str, dict[int, dict[str, Any]]] = {}  # by router, then by link
-        self._last_asked = 0.0
+        self._reports = Reports(lab)
+        self._load_changes: deque[Entry] = deque(maxlen=MAX_LOAD_CHANGES)
+        self.last_asked = -math.inf
         self._traffic_lock = threading.Lock()
         self._traffic: UdpLoad | None = None
         self._load = 0.0
         self._threads = [
             threading.Thread(target=self._guarded, args=[work], daemon=True)
-            for work in (self._sampler.run, self._ask_daemons)
+            for work in (self._sampler.run, self._reports.run)
         ]
 
     def __enter__(self) -> Self:
@@ -58,12 +60,15 @@ class LiveLab:
             thread.join()
 
     def state(self, source: str | None, destination: str | None) -> dict[str, Any]:
-        self._last_asked = time.monotonic()
-        return self._sampler.snapshot() | {
+        self.last_asked = time.monotonic()
+        if self.failure:
+            raise self.failure
+        return {
+            **self._sampler.snapshot(),
+            **self._reports.snapshot(),
             "routes": self._routes(source, destination) if destination else None,
-            "circuits": self._circuits,
-            "measured": self._measured,
             "traffic": self._traffic_report(),
+            "load_changes": list(self._load_changes.copy()),
         }
 
     def set_link(self, index: int, state: str) -> None:
@@ -92,7 +97,8 @@ class LiveLab:
                 self._traffic.close()
                 self._traffic = None
             if load != self._load:
-                self._sampler.note(f"traffic at {load:.0%}" if load else "traffic off")
+                text = f"traffic at {load:.0%}" if load else "traffic off"
+                self._load_changes.append(Entry(time.time(), None, "traffic", "info", text))
             self._load = load
 
     @functools.cached_property
@@ -138,51 +144,14 @@ class LiveLab:
             "unlisted": found.unlisted if found else 0.0,
         }
 
-    def _ask_daemons(self, stop: threading.Event) -> None:
-        """In a thread of its own, because a daemon may be slow to answer."""
-        names = {self.lab.router_id(name): name for name in self.lab.routers}
-        while not stop.wait(_ASK_EVERY):
-            if time.monotonic() - self._last_asked > 2 * _ASK_EVERY:
-                continue
-            found: list[dict[str, Any]] = []
-            measured = {}
-            for name in self.lab.routers:
-                if not stop.is_set():
-                    measured[name] = self._measurements_of(name)
-                if len(found) < MAX_CIRCUITS and not stop.is_set():
-                    found += self._circuits_from(name, names)
-            self._circuits, self._measured = found[:MAX_CIRCUITS], measured
-
-    def _show(self, router: str, what: str) -> Any:
-        client = self.lab.client(router)
-        client.timeout = _ASK_EVERY
-        try:
-            return client.show(what)
-        except DaemonError:  # stopped, or not routerd
-            return None
-
-    def _measurements_of(self, router: str) -> dict[int, dict[str, Any]]:
-        links = {interface.name: interface.link for interface in self.lab.interfaces(router)}
-        neighbors = self._show(router, "neighbors") or ()
-        return {  # of the neighbours on a shared LAN, the one with the most loss stays
-            links[neighbor["interface"]]: {key: neighbor.get(key) for key in _MEASURED}
-            for neighbor in sorted(neighbors, key=lambda each: each.get("loss", 0))
-            if neighbor["interface"] in links
-        }
-
-    def _circuits_from(self, router: str, names: dict[str, str]) -> list[dict[str, Any]]:
-        circuits = (self._show(router, "circuits") or {}).get("circuits", ())
-        found = []
-        for circuit in circuits:
-            path = [names.get(hop) for hop in circuit["path"]]
-            if circuit["role"] == "ingress" and circuit["state"] == "up" and all(path):
-                found.append({"bandwidth": circuit["bandwidth"], "path": path})
-        return found
-
     def _guarded(self, work: Callable[[threading.Event], None]) -> None:
         try:
             work(self.ended)
-        except Exception as error:
+        except Exception:
+            try:
+                self.lab.running()
+            except LabGone as gone:  # the cause of whatever failed first
+                error = gone
             self.failure = self.failure or error
             self.ended.set()
 

@@ -5,19 +5,19 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-from emulation.lab import Counters, Lab, LinkState
+from emulation.lab import Counters, Lab, faults
+from emulation.lab.history import Entry, History
 from emulation.lab.plan import UNSHAPED, all_links
-from emulation.topology import Link
 from emulation.view.probes import Batch, Probes
 
 PERIOD = 0.5
 HISTORY = 180.0
-MAX_EVENTS = 100
+MAX_FAULTS = 100
+RESTARTED = 60.0  # seconds for which a router is marked after its daemon has come back
 PROBES_PER_SECOND = 200
 IN_FLIGHT = 1.0  # younger probes are not charted yet
 PATIENCE = 10.0  # a probe that takes longer is lost
 _TICK = 0.02
-_VERBS = {"up": "restored", "down": "cut", "blackhole": "blackholed", "degraded": "degraded"}
 
 
 class Sample(NamedTuple):
@@ -34,12 +34,13 @@ class Sampler:
         self._lab = lab
         self._links = all_links(lab.topology)
         self._lock = threading.RLock()
-        self._events: deque[dict[str, object]] = deque(maxlen=MAX_EVENTS)
+        self._journal = History(lab)
+        self._faults: deque[Entry] = deque(maxlen=MAX_FAULTS)
+        self._restarts: dict[str, float] = {}  # when each router's daemon was last touched
         self._history: deque[Sample] = deque(maxlen=round(HISTORY / PERIOD))
         # Load is taken over two periods, in which few enough packets pass on a slow link.
         self._counters = deque([(time.monotonic(), lab.link_counters(access=True))], maxlen=3)
-        self._states = lab.link_states(access=True)
-        self._running = lab.running()
+        self.notice_faults()
         self._probes = Probes(lab, remembered=round(PATIENCE / PERIOD))
 
     def run(self, stop: threading.Event) -> None:
@@ -55,40 +56,47 @@ class Sampler:
         finally:
             self._probes.close()
 
-    def note(self, text: str) -> None:
-        with self._lock:
-            self._events.append({"time": time.time(), "text": text})
-
     def notice_faults(self) -> None:
-        """Faults become events here, so that those made by a command or a script show too."""
         with self._lock:
-            states, running = self._lab.link_states(access=True), self._lab.running()
-            for link, old, new in zip(self._links, self._states, states, strict=True):
-                if new != old:
-                    self.note(f"{link.a} – {link.b} {_VERBS[_condition(link, new)]}")
-            for router in sorted(running ^ self._running):
-                self.note(f"daemon of {router} {'started' if router in running else 'stopped'}")
-            self._states, self._running = states, running
+            self._states, self._running = self._lab.link_states(access=True), self._lab.running()
+            for fault in self._journal.faults():
+                self._faults.append(fault)
+                if router := fault.details["router"]:
+                    self._restarts[router] = fault.time
 
     def snapshot(self) -> dict[str, Any]:
         with self._lock:
             now = time.time()
-            links = zip(self._links, self._states, self._directions(), strict=True)
             return {
                 "time": now,
-                "links": [
-                    {
-                        "state": _condition(link, state),
-                        "rate": None if state.rate == UNSHAPED else state.rate,
-                        "delay": state.delay,
-                        "directions": directions,
-                    }
-                    for link, state, directions in links
-                ],
+                "links": [self._link(index, ways) for index, ways in enumerate(self._directions())],
                 "stopped": [name for name in self._lab.routers if name not in self._running],
+                "restarted": {
+                    name: at
+                    for name, at in self._restarts.items()
+                    if name in self._running and now - at < RESTARTED
+                },
                 "history": [_charted(sample, now) for sample in self._history],
-                "events": list(self._events),
+                "faults": list(self._faults),
             }
+
+    def _link(self, index: int, traffic: list[dict[str, float]]) -> dict[str, Any]:
+        built, state = self._links[index], self._states[index]
+        impairments = faults.impairments(built, state)
+        return {
+            "state": faults.condition(built, state),
+            "directions": [
+                traffic[side]
+                | {
+                    "rate": None if way.rate == UNSHAPED else way.rate,
+                    "delay": way.delay,
+                    "loss": way.loss,
+                    "passes": state.up and not state.blackholed[side],
+                    "fault": impairments[side],
+                }
+                for side, way in enumerate(state.directions)
+            ],
+        }
 
     def _sample(self) -> None:
         counters = self._lab.link_counters(access=True)
@@ -116,14 +124,6 @@ def _traffic(old: Counters, new: Counters, seconds: float, rate: float) -> dict[
     bits = max(new.bytes - old.bytes, 0) * 8 / seconds  # a new shaper counts from 0 again
     drops = max(new.drops - old.drops, 0) / seconds
     return {"load": min(bits / rate, 1.0), "bits": bits, "drops": drops, "backlog": new.backlog}
-
-
-def _condition(built: Link, state: LinkState) -> str:
-    if not state.up:
-        return "down"
-    if any(state.blackholed):
-        return "blackhole"
-    return "up" if state == LinkState.as_built(built) else "degraded"
 
 
 def _charted(sample: Sample, now: float) -> dict[str, float | None]:

@@ -10,6 +10,7 @@ import re
 import secrets
 import sys
 import threading
+import time
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -19,10 +20,12 @@ from urllib.parse import parse_qsl
 import msgspec
 
 from emulation.errors import InputError, LabError
+from emulation.lab.remote import LabGone
 from emulation.view.live import LiveLab
 
 MAX_BODY = 1024
 MAX_CONNECTIONS = 32
+FAREWELL = 3.0  # seconds for an open page to learn why the map ends
 STATIC = Path(__file__).with_name("static")
 MEDIA_TYPES = {
     ".html": "text/html; charset=utf-8",
@@ -81,6 +84,10 @@ class MapServer(ThreadingHTTPServer):
         while not self.live.ended.is_set():
             self.handle_request()
         if self.live.failure:
+            now = time.monotonic()
+            until = now + FAREWELL * (now - self.live.last_asked < FAREWELL)
+            while time.monotonic() < until:
+                self.handle_request()
             raise self.live.failure
 
     @property
@@ -118,6 +125,8 @@ class Handler(BaseHTTPRequestHandler):
             status, answer = error.status, {"error": str(error)}
         except (InputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
             status, answer = HTTPStatus.BAD_REQUEST, {"error": str(error)}
+        except LabGone as error:
+            status, answer = HTTPStatus.GONE, {"error": str(error)}
         except (LabError, OSError) as error:
             status, answer = HTTPStatus.SERVICE_UNAVAILABLE, {"error": str(error)}
         self._send(status, msgspec.json.encode(answer), "application/json")

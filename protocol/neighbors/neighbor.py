@@ -37,6 +37,7 @@ class Neighbor:
     our_reluctance: int = 0  # to use the link, as in `Port.last_resort`
     their_reluctance: int = 0
     algorithm: str = ""
+    last_told: object = None  # what we made of the link when `Effects` last said that it changed
     is_owed_hello: bool = True
     inbound: Bucket = field(default_factory=Bucket)
     outbound: Bucket = field(default_factory=Bucket)

@@ -167,7 +167,7 @@ class NeighborTable:
         neighbor = Neighbor(port, interface, *tokens, now, liveness, Gauge(port, interface, now))
         self.by_port[port] = self._by_address[interface.name, address] = neighbor
         self.check_at = now
-        self._context.inform("neighbor", f"neighbour {dotted(router)} on {interface.name} is up")
+        self._context.link_changed(port)
         self._on_up(neighbor)
         for message in neighbor.report(now):
             neighbor.channel.queue(message, False)
@@ -178,8 +178,7 @@ class NeighborTable:
         del self.by_port[port], self._by_address[port.interface, port.address]
         self._two_ports.discard(port)
         context.counters.neighbor_losses[reason] += 1
-        name = f"neighbour {dotted(port.router)} on {port.interface}"
-        context.inform("neighbor", f"{name} is down: {reason.replace('_', ' ')}")
+        context.link_changed(port, lost=reason)
         if reason in ("timeout", "one_way", "link_down"):
             self._damping.flapped((port.interface, port.router), context.now)
         if reason in ("timeout", "one_way"):

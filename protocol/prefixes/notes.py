@@ -13,6 +13,7 @@ from protocol.wire.prefixes import Prefix
 # Flags, by IP version
 LACKS = {4: 1, 6: 2}  # a link of the origin does not carry this family
 APART = {4: 4, 6: 8}  # the origin's prefixes of this family have a destination of their own
+LEAVING = 16  # the origin is stopping in good order, so its loss will be no fault
 
 
 @message(14, "note", "IHQIB", tail="bytes")

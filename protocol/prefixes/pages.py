@@ -9,7 +9,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from protocol.ids import dotted, duplicate_id_text, is_router
+from protocol.ids import duplicate_id_text, is_router
 from protocol.prefixes.backlog import Job
 from protocol.prefixes.layout import Contents, Layout
 from protocol.prefixes.notes import Note, bits_of, marked_in
@@ -65,8 +65,10 @@ class Pages:
         return self.notes.get(key)
 
     def name(self, origin: int) -> str | None:
+        """Fit for a line of the log, whatever the origin has sent."""
         note = self.notes.get((origin, 0))
-        return note.router_name.decode(errors="replace") or None if note else None
+        name = note.router_name.decode(errors="replace") if note else ""
+        return (name if name.isprintable() else ascii(name)[1:-1]) or None
 
     def all_keys(self) -> Iterable[PageKey]:
         return [(origin, number) for origin, pages in self.stored.items() for number in pages]
@@ -124,7 +126,8 @@ class Pages:
         known = self.get(page[:2])
         limit = self._context.settings.limits.prefixes
         if page.number > limit // PAGE_SIZE:
-            text = f"router {dotted(page.origin)} has more prefixes than limits.prefixes ({limit})"
+            who = self._context.who(page.origin)
+            text = f"router {who} has more prefixes than limits.prefixes ({limit})"
             self._context.refuse("prefix_limit", text)
         elif known is not None and page <= known:
             if page < known:
@@ -197,7 +200,7 @@ class Pages:
         try:
             work = self._store(page, self.get(key))
         except Rejected as error:
-            text = f"refused prefixes of router {dotted(page.origin)}: {error}"
+            text = f"refused prefixes of router {self._context.who(page.origin)}: {error}"
             self._context.refuse(error.reason, text)
             return PAGE_SIZE
         self.to_flood[key] = sender

@@ -165,8 +165,9 @@ class RouteTable:
         """Forward nothing through that neighbour until it has told us its routes again."""
         guards = [guard for guard in self.guards.values() if guard.destination != port.router]
         if any(port in guard.hops for guard in guards):
+            who = self._context.who(port.router)
             text = (
-                f"no traffic goes through {dotted(port.router)} on {port.interface} until it "
+                f"no traffic goes through {who} on {port.interface} until it "
                 "answers: it has been silent since our restart, and a new neighbour has appeared"
             )
             self._context.warn("unheard_neighbor", text)

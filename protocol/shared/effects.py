@@ -33,6 +33,13 @@ class Notice(NamedTuple):
     error: Exception | None = None
 
 
+class LinkChange(NamedTuple):
+    """A neighbour has come or gone, or what we make of it or of its link has changed."""
+
+    port: Port
+    lost: str = ""  # why its session has ended, if it has
+
+
 @dataclass(slots=True)
 class Effects:
     """Carry out routes and prefixes before datagrams: the loop guard's grants vouch for them.
@@ -44,6 +51,7 @@ class Effects:
     prefixes: dict[Prefix, int | None] = field(default_factory=dict)
     datagrams: list[Datagram] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
+    links: list[LinkChange] = field(default_factory=list)
 
 
 @dataclass(slots=True)

@@ -10,9 +10,8 @@ nothing is set apart while such a router is in the network.
 
 from collections.abc import Collection
 
-from protocol.ids import dotted
 from protocol.node import Port
-from protocol.prefixes.notes import APART, LACKS
+from protocol.prefixes.notes import APART, LACKS, LEAVING
 from protocol.prefixes.table import PrefixTable
 from protocol.routes.table import RouteTable
 from protocol.shared.context import Context
@@ -56,6 +55,7 @@ class Families:
             if now >= until:
                 del self._rooted_until[version]
         flags = sum(LACKS[v] for v in lacking) + sum(APART[v] for v in self._needed_at)
+        flags += LEAVING * self._routes.leaving
         prefixes.pages.describe(flags, self._context.settings.name.encode())
 
     def resume(self) -> None:
@@ -63,11 +63,11 @@ class Families:
         self._needed_at = {v: self._context.now for v, flag in APART.items() if flags & flag}
 
     def warnings(self) -> list[str]:
-        prefixes, warnings = self._prefixes, []
+        prefixes, warnings, who = self._prefixes, [], self._context.who
         for version in sorted(self._lacking_here() | self._lacking_elsewhere()):
             if stranded := prefixes.stranded(version):
                 warnings.append(
-                    f"no path to router {dotted(stranded[0])}"
+                    f"no path to router {who(stranded[0])}"
                     + (f" and {len(stranded) - 1} more" if stranded[1:] else "")
                     + f" carries IPv{version}, so those prefixes have no route: enable"
                     f" IPv{version} on a link that lacks it (see `routerd show interfaces`)"
@@ -75,7 +75,7 @@ class Families:
             elif (outdated := self._outdated()) and prefixes.has_learned(version):
                 warnings.append(
                     f"a link lacks IPv{version}, and IPv{version} traffic may be sent into it:"
-                    f" upgrade router {dotted(outdated[0])}, which cannot route each IP version"
+                    f" upgrade router {who(outdated[0])}, which cannot route each IP version"
                     " separately"
                 )
         return warnings

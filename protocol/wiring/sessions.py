@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
-from protocol.ids import dotted
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import MAX_NAME, Sender, learner_name
 from protocol.node import Port
@@ -88,9 +87,9 @@ class Sessions:
 
     def foreign_learners(self) -> list[str]:
         """A line for each neighbour that runs another learner."""
-        ours = self._context.algorithm
+        ours, who = self._context.algorithm, self._context.who
         return [
-            f"neighbour {dotted(port.router)} on {port.interface} runs {neighbor.algorithm}, "
+            f"neighbour {who(port.router)} on {port.interface} runs {neighbor.algorithm}, "
             f"but we run {ours}: this router uses shortest paths until they agree"
             for port, neighbor in self._neighbors.items()
             if neighbor.algorithm and not self.shares_learner(neighbor)

@@ -3,6 +3,7 @@
 Rates and durations are text with a unit ("3Mbit", "50ms"), or numbers in bit/s and seconds.
 """
 
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,12 +13,13 @@ from typing import Any
 
 from routerd.circuits import arguments
 from routerd.client import Client
-from routerd.errors import DaemonError
+from routerd.errors import DaemonError, InputError
 
 __all__ = ["Circuit", "CircuitClient", "Refused"]
 
 TIMEOUT = 460.0  # beyond the longest search that a daemon can be configured for
 RENEWALS_PER_LEASE = 4
+_ADDRESS = re.compile(r"[0-9./]*$|.*:")  # or a slip in one
 
 
 class Refused(DaemonError):
@@ -108,8 +110,27 @@ class CircuitClient:
 
 def request(socket: str | Path | None, **given: object) -> dict[str, Any]:
     """The daemon's own answer to "reserve", whether it accepts or refuses."""
+    given |= _addresses(Client(socket), {end: str(given.get(end)) for end in ("src", "dst")})
     arguments.reservation(given)
     return dict(Client(socket, timeout=TIMEOUT).request("reserve", **given))
+
+
+def _addresses(client: Client, ends: dict[str, str]) -> dict[str, str]:
+    """For the ends that are routers' names, in the IP version of the other end."""
+    version = next(
+        (6 if ":" in text else 4 for text in ends.values() if _ADDRESS.match(text)), None
+    )
+    found = {}
+    for end, text in ends.items():
+        if not _ADDRESS.match(text):
+            try:
+                found[end] = client.request("resolve", router=text, version=version)
+            except InputError as error:
+                raise InputError(f"{end}: {error}") from None
+            except DaemonError:
+                continue  # the check of the arguments speaks first
+            version = 6 if ":" in found[end] else 4
+    return found
 
 
 def _circuit(entry: dict[str, Any]) -> Circuit:

@@ -17,8 +17,15 @@ def register(subparsers: Any) -> None:
         description="Reserve a circuit. Exits with 3, and names the cause, if it is refused.",
     )
     add = reserve.add_argument
-    add("--src", required=True, metavar="ADDR", help="the flow's source address")
-    add("--dst", required=True, metavar="ADDR", help="the flow's destination address")
+    add(
+        "--src", required=True, metavar="ADDR", help="the flow's source address, or a router's name"
+    )
+    add(
+        "--dst",
+        required=True,
+        metavar="ADDR",
+        help="the flow's destination address, or a router's name",
+    )
     add("--proto", choices=("udp", "tcp"), help="default: any protocol, or both with --dport")
     add("--dport", type=int, metavar="N", help="the destination port (default: any)")
     add("--bandwidth", required=True, metavar="RATE", help="such as 3Mbit, headers included")
@@ -45,7 +52,7 @@ def render(data: dict[str, Any]) -> str:
             _flow(circuit),
             str(Rate(circuit["bandwidth"])),
             _delay(circuit["delay"]),
-            circuit["cause"] or " > ".join(circuit["path"]),
+            circuit["cause"] or _path(circuit),
         ]
         for circuit in data["circuits"]
     ]
@@ -88,7 +95,7 @@ def _reserve(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(answer))
     elif not refused:
-        rate, path = Rate(answer["bandwidth"]), " > ".join(answer["path"])
+        rate, path = Rate(answer["bandwidth"]), _path(answer)
         print(f"circuit {answer['id']}: {rate} along {path}, delay {_delay(answer['delay'])}")
     return REFUSED if refused else 0
 
@@ -100,6 +107,10 @@ def _release(args: argparse.Namespace) -> int:
     circuit_id, _ = arguments.existing({"id": args.id})
     CircuitClient(args.socket).release(circuit_id)
     return 0
+
+
+def _path(circuit: dict[str, Any]) -> str:
+    return " > ".join(circuit.get("path_names", circuit["path"]))  # an earlier release has none
 
 
 def _flow(circuit: dict[str, Any]) -> str:

@@ -21,6 +21,7 @@ from protocol.circuits.model import (
 )
 from protocol.ids import dotted
 from protocol.node import Port
+from routerd.names import Names
 
 SETUP_BUCKETS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, math.inf)
 
@@ -41,15 +42,18 @@ class Statistics:
         self.setup_seconds += seconds
 
 
-def show(circuits: Circuits) -> dict[str, Any]:
+def show(circuits: Circuits, names: Names) -> dict[str, Any]:
     settings, hops = circuits.settings, circuits.ledger.hops.values()
     return {
         "method": settings.method,
         "share": settings.share,
         "limit": settings.limit,
         "circuits": [
-            *(own_circuit(circuits, circuit) for circuit in circuits.ingress.circuits.values()),
-            *(_passing_circuit(hop) for hop in hops if hop.upstream is not None),
+            *(
+                own_circuit(circuits, circuit, names)
+                for circuit in circuits.ingress.circuits.values()
+            ),
+            *(_passing_circuit(hop, names) for hop in hops if hop.upstream is not None),
         ],
         "links": _links(circuits),
         "learned": [
@@ -63,7 +67,7 @@ def show(circuits: Circuits) -> dict[str, Any]:
     }
 
 
-def own_circuit(circuits: Circuits, circuit: Circuit) -> dict[str, Any]:
+def own_circuit(circuits: Circuits, circuit: Circuit, names: Names) -> dict[str, Any]:
     hop = circuits.ledger.hops.get(circuit.key or 0)
     failure, up = circuit.failure, circuit.state is State.UP
     return {
@@ -76,26 +80,28 @@ def own_circuit(circuits: Circuits, circuit: Circuit) -> dict[str, Any]:
         "max_delay": _finite(circuit.max_delay),
         "delay": circuit.delay if up else None,
         "path": [dotted(router) for router in circuit.path],
+        "path_names": [names.short(router) for router in circuit.path],
         "interface": hop.downstream.interface if up and hop and hop.downstream else None,
         "reason": failure.reason.label if failure else None,
-        "cause": str(failure) if failure else None,
+        "cause": failure_text(failure, names) if failure else None,
         "setup_time": circuit.setup_time,
         "reroutes": circuit.reroutes,
         "lease": _finite(max(0.0, circuit.expires - circuits.node.now)),
     }
 
 
-def refusal(failure: Failure) -> dict[str, Any]:
+def refusal(failure: Failure, names: Names) -> dict[str, Any]:
     return {
         "state": str(State.REFUSED),
         "reason": failure.reason.label,
         "router": dotted(failure.router),
-        "cause": str(failure),
+        "cause": failure_text(failure, names),
     }
 
 
-def path_text(path: Path) -> str:
-    return " > ".join(map(dotted, path))
+def failure_text(failure: Failure | None, names: Names) -> str:
+    name = failure and names.of(failure.router)
+    return f"{failure} ({name})" if name else str(failure)
 
 
 def metrics(circuits: Circuits, statistics: Statistics) -> Iterator[Any]:
@@ -142,7 +148,7 @@ def metrics(circuits: Circuits, statistics: Statistics) -> Iterator[Any]:
     )
 
 
-def _passing_circuit(hop: Hop) -> dict[str, Any]:
+def _passing_circuit(hop: Hop, names: Names) -> dict[str, Any]:
     return {
         "id": hop.circuit,
         "role": _role(hop),
@@ -151,6 +157,7 @@ def _passing_circuit(hop: Hop) -> dict[str, Any]:
         **_flow(hop.flow),
         "bandwidth": hop.bandwidth,
         "path": [dotted(router) for router in hop.path],
+        "path_names": [names.short(router) for router in hop.path],
         "interface": hop.downstream.interface if hop.downstream else None,
         **dict.fromkeys(["max_delay", "delay", "reason", "cause"]),
         **dict.fromkeys(["setup_time", "reroutes", "lease"]),

@@ -11,12 +11,15 @@ from typing import Any
 
 from protocol.circuits.manager import Circuits
 from protocol.circuits.model import Changed, Circuit, Full, Hop, Reason, Remove, State
+from protocol.units import Rate
 from routerd.circuits import arguments, report
 from routerd.circuits.dataplane import DataPlane, Problem
 from routerd.circuits.forwarding import Forwarding
 from routerd.circuits.graft import Unsupported
 from routerd.circuits.worker import Worker
 from routerd.errors import DaemonError
+from routerd.history.events import Level
+from routerd.history.recorder import Recorder
 from routerd.kernel.links import Link
 
 log = logging.getLogger("routerd")
@@ -32,7 +35,9 @@ class CircuitService:
         links: Mapping[int, Link],
         table: int,
         act: Callable[[], AbstractContextManager[object]],
+        history: Recorder,
     ) -> None:
+        self._events, self._names = history.events, history.names
         self._circuits = circuits
         self._links = links
         self._act = act
@@ -99,7 +104,7 @@ class CircuitService:
         self._plane.close()
 
     def show(self) -> dict[str, Any]:
-        return report.show(self._circuits)
+        return report.show(self._circuits, self._names)
 
     def collect(self) -> Iterator[Any]:
         return report.metrics(self._circuits, self._statistics)
@@ -122,13 +127,13 @@ class CircuitService:
         finally:
             del self._waiting[circuit]
         if circuit.failure and circuit.state is State.REFUSED:
-            refusal = report.refusal(circuit.failure)
+            refusal = report.refusal(circuit.failure, self._names)
             if circuit.failure == (Reason.KERNEL, self._circuits.node.id):
                 refusal["cause"] = f"router {refusal['router']} {self._last_problem}"
             return refusal
         if circuit.state is State.RELEASED:
             raise DaemonError("the circuit was released before it came up")
-        return report.own_circuit(self._circuits, circuit)
+        return report.own_circuit(self._circuits, circuit, self._names)
 
     async def _release(self, **given: object) -> dict[str, Any]:
         circuit_id, _ = arguments.existing(given)
@@ -205,14 +210,28 @@ class CircuitService:
         circuit, before, after = change
         if (future := self._waiting.get(circuit)) and not future.done():
             future.set_result(None)
-        if after is State.REFUSED:
-            log.info("refused a circuit for %s: %s", circuit.flow, circuit.failure)
-        elif after is State.DOWN:
-            log.warning("circuit %d is down: %s", circuit.id, circuit.failure)
-        elif after is State.UP and before is State.SIGNALLING:
+        if after is State.UP and before is State.SIGNALLING:
             self._statistics.observe_setup(circuit.setup_time)
-        elif after is State.UP:
-            log.info("circuit %d has a new path: %s", circuit.id, report.path_text(circuit.path))
+        name, level = f"circuit {circuit.id} to {circuit.flow.target}", Level.INFO
+        path = " > ".join(map(self._names.short, circuit.path))
+        cause = report.failure_text(circuit.failure, self._names)
+        match before, after:
+            case _, State.REFUSED:
+                text = f"refused a circuit for {circuit.flow}: {cause}"
+                log.info("%s", text, extra={"topic": "refusal"})
+            case _, State.DOWN:
+                text, level = f"circuit {circuit.id} is down: {cause}", Level.WARNING
+            case State.SIGNALLING, State.UP:
+                text = f"{name} has {Rate(circuit.bandwidth)} along {path}"
+            case _, State.UP:
+                text, level = f"circuit {circuit.id} has a new path: {path}", Level.NOTICE
+            case State.UP, State.REROUTING:
+                text = f"{name} has lost its path" + f": {cause}" * bool(circuit.failure)
+            case _, State.RELEASED:
+                text = f"{name} is released"
+            case _:
+                return
+        self._events.add("circuit", level, text, circuit=circuit.id, state=after)
 
     def _check_within(self, seconds: float) -> None:
         loop = asyncio.get_running_loop()

@@ -5,12 +5,13 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from protocol.ids import dotted
 from protocol.shared.spelling import suggest
 from protocol.steering.last_resort import EVERYTHING
 from protocol.wire.prefixes import shared_id
 from routerd.engine import Engine
 from routerd.errors import InputError
-from routerd.logs import log
+from routerd.history.events import Level
 
 PATIENCE = 4.0  # seconds for the traffic to move away, before we say what is left
 POLL = 0.1
@@ -39,7 +40,7 @@ class Drains:
 
     async def _drain(self, interfaces: object = ()) -> dict[str, Any]:
         names = _checked(
-            interfaces, self._engine.interfaces.indexes, "no routed interface is named"
+            self._links(interfaces), self._engine.interfaces.indexes, "no routed interface is named"
         )
         await self._set(self._last_resort.drained | (names or {EVERYTHING}))
         deadline = time.monotonic() + PATIENCE
@@ -51,14 +52,38 @@ class Drains:
         drained = self._last_resort.drained
         if interfaces and EVERYTHING in drained:
             raise InputError("the whole router is drained: give `routerd undrain` no interface")
-        names = _checked(interfaces, dict.fromkeys(drained), "no drain is set on")
+        names = _checked(self._links(interfaces), dict.fromkeys(drained), "no drain is set on")
         await self._set(drained - names if names else set())
         return self._state()
 
+    def _links(self, words: object) -> object:
+        """A neighbour's name or id stands for the interfaces to it, unless one has that name."""
+        if not isinstance(words, list | tuple):
+            return words
+        engine, found = self._engine, []
+        ways = [(port.interface, port.router) for port in engine.router.ports]
+        lost = [each for each in engine.history.absences.all() if each.interface]
+        for word in words:
+            is_other = isinstance(word, str) and word and word not in engine.interfaces.indexes
+            routers = engine.history.names.matching(word) if is_other else []
+            links = [interface for interface, router in ways if router in routers]
+            if shared := [name for name, router in ways if name in links and router not in routers]:
+                raise InputError(f"{word} shares {shared[0]} with other neighbours; name that")
+            links += [
+                it.interface for it in lost if is_other and word in (it.name, dotted(it.router))
+            ]
+            found += links or [word]
+        return found
+
     async def _set(self, drained: set[str]) -> None:
+        history, ended = self._engine.history, self._last_resort.drained - drained
+        history.links.on_undrain(
+            set(self._engine.interfaces.indexes) if EVERYTHING in ended else ended
+        )
+        text = f"drained: {', '.join(map(_name, sorted(drained))) or 'nothing'}"
+        history.events.add("drain", Level.NOTICE, text, drained=sorted(drained))
         with self._engine.acting() as router:
             router.drain(drained)
-        log.info("drained: %s", ", ".join(map(_name, sorted(drained))) or "nothing")
         await self._save()
 
     def _state(self) -> dict[str, Any]:

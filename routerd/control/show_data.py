@@ -65,7 +65,7 @@ def _drain_reason(router: Router, ports: Iterable[Port]) -> str | None:
         if neighbor.our_reluctance > neighbor.interface.last_resort:
             return "`routerd drain` was run here"
         if neighbor.their_reluctance > neighbor.our_reluctance:
-            return f"neighbour {dotted(neighbor.port.router)} asks for that"
+            return f"neighbour {router.context.who(neighbor.port.router)} asks for that"
     return None
 
 

@@ -4,14 +4,14 @@ import asyncio
 import contextlib
 import heapq
 from collections.abc import Mapping
-from ipaddress import ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
 
 from protocol.ids import dotted, is_router
 from protocol.router import Router
 from protocol.shared.effects import NextHops
 from protocol.wire.messages import INFINITY
-from protocol.wire.prefixes import Prefix, pack, truncate, unpack
+from protocol.wire.prefixes import Prefix, pack, truncate, unpack, unpack_page
 from routerd.control.server import Pieces
 from routerd.control.show_data import hop, named
 from routerd.errors import InputError
@@ -20,6 +20,7 @@ from routerd.host.inspector import Inspector
 from routerd.host.slices import slices
 from routerd.host.tunnels import Address
 from routerd.kernel import lookups, netlink
+from routerd.names import Names
 
 Data = dict[str, Any]
 
@@ -73,11 +74,24 @@ def _target(router: Router, text: object) -> tuple[Address, Prefix | None]:
     try:
         network = ip_network(str(text), strict=False)
     except ValueError:
-        raise InputError(f"expected an address or a prefix, got {text!r}") from None
+        network = _network_of(router, str(text))
     address, table = next(shadows.samples(network), network[0]), router.prefixes
     if pack(network) in table.chosen or pack(network) in table.own:
         return address, pack(network)
     return address, table.match(address)
+
+
+def _network_of(router: Router, name: str) -> IPv4Network | IPv6Network:
+    """A router's own address, or for want of one the first prefix that it announces."""
+    names = Names(router)
+    found = names.find(name, "an address or a prefix, or a router's name")
+    try:
+        return ip_network(names.address(found, None))
+    except InputError:
+        page = router.prefixes.pages.get((found, 0))
+        for prefix in unpack_page(page.prefixes) if page else ():
+            return unpack(prefix)
+        raise InputError(f"router {names.labelled(found)} announces no prefix") from None
 
 
 def _denied(router: Router, address: Address, matched: Prefix | None) -> list[Prefix]:

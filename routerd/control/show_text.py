@@ -7,6 +7,9 @@ from typing import Any
 from protocol.units import Rate
 from routerd.circuits import commands as circuit_commands
 from routerd.control.text_table import render
+from routerd.history.text import since
+
+_DOUBTS = {"suspect": ", suspect", "unheard": ", unheard"}
 
 
 def _status(status: dict[str, Any]) -> str:
@@ -41,11 +44,25 @@ def _neighbors(neighbors: list[dict[str, Any]]) -> str:
             f"{each['delay'] * 1000:.1f} ms",
             f"{each['queue_delay'] * 1000:.1f} ms",
             each.get("use", "") + (f", cost {each['cost']:g}" if each.get("cost", 1) != 1 else ""),
-            f"{each['uptime']:.0f} s",
+            f"{each['uptime']:.0f} s" + _DOUBTS.get(each.get("state", ""), ""),
         )
         for each in neighbors
     ]
     return render(headers.split(), rows)
+
+
+def lost_neighbors(neighbors: list[dict[str, Any]]) -> str:
+    rows = [
+        (
+            _who(it),
+            it["interface"],
+            it["address"],
+            it["reason"].replace("_", " "),
+            since(it["since"]),
+        )
+        for it in neighbors
+    ]
+    return render(("LOST ROUTER", "INTERFACE", "ADDRESS", "REASON", "SINCE"), rows)
 
 
 def _routes(routes: list[dict[str, Any]]) -> str:

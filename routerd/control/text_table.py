@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 
 
 def render(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [[_printable(cell) for cell in row] for row in (headers, *rows)]
+    lines = [[printable(cell) for cell in row] for row in (headers, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _printable(cell: object) -> str:
+def printable(cell: object) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in str(cell))

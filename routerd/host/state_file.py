@@ -5,6 +5,7 @@ import os
 import socket
 import time
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
@@ -12,6 +13,7 @@ import msgspec
 from protocol.snapshot import PAUSE, Snapshot
 from routerd.config.toml_files import check_version, read_bytes
 from routerd.errors import InputError
+from routerd.history.absences import Absence
 from routerd.logs import log
 
 VERSION = 1
@@ -27,6 +29,7 @@ class State(msgspec.Struct, kw_only=True):
     router: Snapshot | None = None
     in_use: bool = False  # neighbours may still forward here, on the word of the writer
     promise: float = 0.0  # seconds for which they may do so once it is silent
+    absences: list[Absence] = []
 
 
 class _File(msgspec.Struct):
@@ -66,6 +69,7 @@ def save(
     router: Snapshot | None,
     in_use: bool = False,
     promise: float = 0.0,
+    absences: Iterable[Absence] = (),
 ) -> None:
     """Raises OSError, and then leaves the old file whole."""
     _check_kind(path)
@@ -76,6 +80,7 @@ def save(
         router=router,
         in_use=in_use,
         promise=promise,
+        absences=list(absences),
     )
     text = msgspec.json.encode(state)
     draft = path.with_name(path.name + ".new")

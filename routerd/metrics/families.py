@@ -17,6 +17,8 @@ from protocol.ids import dotted
 from protocol.router import Router
 from protocol.wire.codec import KIND_OF
 from routerd import __version__
+from routerd.history.absences import Absence
+from routerd.history.health import KINDS, Problem
 from routerd.host.forwarding import LATENCY_BOUNDS, Forwarding
 from routerd.host.gateway.health import State
 
@@ -102,6 +104,28 @@ def checks(shown: Iterable[Mapping[str, Any]]) -> Iterator[Metric]:
     for key, row in rows:
         failures.add_metric(key, row["failures"])
     yield failures
+
+
+def health(router: Router, absent: list[Absence], problems: list[Problem]) -> Iterator[Metric]:
+    """The first three carry the names, for joins, so that other series keep their labels."""
+
+    def who(other: int, name: str | None) -> tuple[str, str]:
+        return dotted(other), name or dotted(other)
+
+    name_of = router.prefixes.pages.name
+    own = [(who(router.id, router.settings.name), 1)]
+    yield _gauge("name_info", "This router's name.", "router_id name", own)
+    lost = [each for each in absent if each.is_fault]
+    links = {(it.interface, *who(it.router, it.name)): 0 for it in lost if it.interface}
+    links |= {(p.interface, *who(p.router, name_of(p.router))): 1 for p in router.ports}
+    text = "1 for a live neighbour, and 0 for a lost one."
+    yield _gauge("link_up", text, "interface neighbor neighbor_name", links.items())
+    routers = {who(it.router, it.name): 0 for it in lost if not it.interface}
+    routers |= {who(each, name_of(each)): 1 for each in sorted(router.destinations)}
+    text = "1 for a reachable destination, and 0 for a lost router."
+    yield _gauge("destination_up", text, "destination destination_name", routers.items())
+    counts = [((kind,), sum(each.kind == kind for each in problems)) for kind in KINDS]
+    yield _gauge("problems", "What `routerd health` finds wrong.", "kind", counts)
 
 
 def to_text(families: list[Metric]) -> bytes:

@@ -1,42 +1,15 @@
 // Polls the lab's state, shows it, and sends the user's actions.
 
 import { Chart } from "./chart.js";
-import { byId, duration, html, percent, rate } from "./dom.js";
-import { NetworkMap } from "./map.js";
+import { Connection } from "./connection.js";
+import { byId, clock, duration, html, percent, rate } from "./dom.js";
+import { NetworkMap, isBroken } from "./map.js";
 
 const POLL_MS = 500;
-const POLL_TIMEOUT_MS = 10_000;
-const ACTION_TIMEOUT_MS = 300_000; // the first traffic on a large lab waits for its optimum
-const EVENTS_SHOWN = 8;
+const CHOICES = "routerlab choices";
 
-// The token is the URL's fragment, which a browser sends to no server by itself.
-async function call(path, body) {
-  const response = await fetch(`api/${path}`, {
-    method: body ? "POST" : "GET",
-    headers: {
-      Authorization: `Bearer ${encodeURIComponent(location.hash.slice(1))}`,
-      "Content-Type": "application/json",
-    },
-    body: body && JSON.stringify(body),
-    signal: AbortSignal.timeout(body ? ACTION_TIMEOUT_MS : POLL_TIMEOUT_MS),
-  }).catch(() => {
-    throw new Error("routerlab view is not answering. Start it again, and open the new address.");
-  });
-  const answer = await response.json();
-  if (!response.ok) throw new Error(answer.error);
-  return answer;
-}
-
-const problems = { action: "", state: "" };
-
-function report(kind, text) {
-  problems[kind] = text;
-  byId("problem").textContent = problems.state || problems.action;
-  byId("problem").hidden = !byId("problem").textContent;
-  byId("status").textContent = problems.state ? "not connected" : "live";
-  byId("status").classList.toggle("live", !problems.state);
-  document.body.classList.toggle("stale", Boolean(problems.state));
-}
+const connection = new Connection();
+const pause = () => new Promise((resolve) => setTimeout(resolve, POLL_MS));
 
 function fill(id, rows) {
   const list = byId(id);
@@ -50,17 +23,26 @@ function fill(id, rows) {
 const arrows = (routers) => routers.join(" › ");
 const count = (items, noun) => `${items.length} ${noun}${items.length === 1 ? "" : "s"}`;
 
-function showLists({ routes, circuits, events }) {
+function showLists({ routes, circuits, troubles, faults, events, load_changes: loadChanges }) {
   const paths = (routes?.paths ?? []).map(({ share, routers, outcome }) => outcome === "delivered"
     ? [percent(share), arrows(routers)]
     : [percent(share), `${arrows(routers)} (${outcome})`, "failed"]);
   if (routes?.unlisted) paths.push([percent(routes.unlisted), "on further paths"]);
   fill("paths", paths);
   byId("routes-hint").hidden = paths.length > 0;
-  fill("circuits", circuits.map(({ bandwidth, path }) =>
-    [rate(bandwidth).replace("/s", ""), arrows(path)]));
-  fill("events", events.slice(-EVENTS_SHOWN).reverse().map(({ time, text }) =>
-    [new Date(time * 1000).toLocaleTimeString("en-GB"), text]));
+  byId("circuits").dataset.empty = circuits ? "None reserved." : "Asking the routers.";
+  fill("circuits", (circuits ?? []).map(({ state, bandwidth, path, ingress, dst, cause }) => [
+    rate(bandwidth).replace("/s", ""),
+    ...state === "up"
+      ? [arrows(path)] : [`${ingress} to ${dst} is ${state}${cause ? `: ${cause}` : ""}`, "failed"],
+  ]));
+  byId("health").dataset.empty = troubles ? "The routers find nothing wrong." : "No report.";
+  fill("health", (troubles ?? []).flatMap(({ reports }) =>
+    reports.map(({ router, text }) => [router, text, "failed"])));
+  fill("events", faults.toReversed().map(({ time, text }) => [clock(time), text]));
+  const merged = [...faults, ...events, ...loadChanges.slice(-1)].sort((a, b) => b.time - a.time);
+  fill("history", merged.map(({ time, router, level, text }) =>
+    router ? [clock(time), `${router}: ${text}`, level] : [clock(time), text, "fault"]));
 }
 
 function showTraffic({ offered, loss, behind }) {
@@ -112,13 +94,41 @@ class Page {
     for (const [id, none] of [["source", "all"], ["destination", "none"]]) {
       byId(id).append(new Option(none, ""),
         ...[...routers, ...hosts].map(({ name }) => new Option(name, name)));
-      byId(id).addEventListener("change", () => this.refresh());
+      byId(id).addEventListener("change", () => this.chosen());
+    }
+    this.recall();
+    for (const radio of document.querySelectorAll("[name=fault]")) {
+      radio.addEventListener("change", () => this.remember());
     }
     byId("load").addEventListener("input", () => this.showLoad(true));
     byId("load").addEventListener("change", async () => {
       await this.act("traffic", { load: byId("load").value / 100 });
       this.showLoad(false);
     });
+  }
+
+  get choices() {
+    const fault = document.querySelector("[name=fault]:checked").value;
+    return { source: byId("source").value, destination: byId("destination").value, fault };
+  }
+
+  remember() {
+    history.replaceState({ [CHOICES]: this.choices }, "");
+  }
+
+  recall() {
+    const { fault, ...routers } = history.state?.[CHOICES] ?? this.choices;
+    for (const [id, name] of Object.entries(routers)) {
+      if ([...byId(id).options].some(({ value }) => value === name)) byId(id).value = name;
+    }
+    for (const radio of document.querySelectorAll("[name=fault]")) {
+      radio.checked = radio.value === fault;
+    }
+  }
+
+  chosen() {
+    this.remember();
+    this.refresh();
   }
 
   showLoad(sliding) {
@@ -129,30 +139,25 @@ class Page {
 
   choose(id, name) {
     byId(id).value = byId(id).value === name ? "" : name;
-    this.refresh();
+    this.chosen();
   }
 
   toggleLink(index) {
-    const fault = document.querySelector("[name=fault]:checked").value;
-    this.act("link", { index, state: this.map.state.links[index].state === "up" ? fault : "up" });
+    const state = isBroken(this.map.state.links[index]) ? "up" : this.choices.fault;
+    this.act("link", { index, state });
   }
 
   async act(path, body) {
-    await call(path, body).then(() => report("action", ""), (e) => report("action", e.message));
+    await connection.act(path, body);
     await this.refresh();
   }
 
   async refresh() {
     const turn = ++this.asked;
-    const query = { source: byId("source").value, destination: byId("destination").value };
-    let state;
-    try {
-      state = await call(`state?${new URLSearchParams(query)}`);
-    } catch (error) {
-      return report("state", error.message);
-    }
-    if (turn !== this.asked) return; // a newer answer is on its way
-    report("state", "");
+    const { source, destination } = this.choices;
+    const query = new URLSearchParams({ source, destination });
+    const state = await connection.read(`state?${query}`, () => turn === this.asked);
+    if (!state) return;
     this.map.show(state);
     for (const chart of this.charts) chart.show(state);
     showLists(state);
@@ -165,9 +170,10 @@ class Page {
 }
 
 addEventListener("hashchange", () => location.reload());
-const network = await call("network").catch((error) => report("state", error.message));
-const page = network && new Page(network);
-while (page) {
+let network;
+while (!(network = await connection.read("network"))) await pause();
+const page = new Page(network);
+while (!connection.isOver) {
   if (!document.hidden) await page.refresh();
-  await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+  await pause();
 }

@@ -1,4 +1,4 @@
-// A line chart of the last minutes, with a dashed mark at each event.
+// A line chart of the last minutes, with a dashed mark at each fault and change of load.
 
 import { html, line, svg } from "./dom.js";
 
@@ -20,7 +20,8 @@ export class Chart {
     figure.append(html("figcaption", {}, html("span", {}, title), ...this.readings), this.plot);
   }
 
-  show({ time, history, events }) {
+  show({ time, history, faults, load_changes: loadChanges }) {
+    const events = [...faults, ...loadChanges];
     const { width, height } = this.plot.getBoundingClientRect();
     const [left, right] = [PADDING.left, width - PADDING.right];
     const [top, bottom] = [PADDING.top, height - PADDING.bottom];

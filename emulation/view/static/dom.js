@@ -33,3 +33,5 @@ export function duration(seconds) {
 export function rate(bits) {
   return bits >= 1e6 ? `${short(bits / 1e6)} Mbit/s` : `${short(bits / 1e3)} kbit/s`;
 }
+
+export const clock = (time) => new Date(time * 1000).toLocaleTimeString("en-GB");

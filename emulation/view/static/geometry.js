@@ -1,12 +1,13 @@
 // Where things go on the map, in pixels.
 
 const MARGIN = 48;
+const LABEL_ROOM = 36; // beyond a host
 const HOST_DISTANCE = 56;
 const PARALLEL_GAP = 26;
 
 // The place of every node. Hosts fan out in the widest gap between their router's links.
 export function place({ routers, switches, hosts, links }, width, height) {
-  const margin = hosts.length ? MARGIN / 2 + HOST_DISTANCE : MARGIN;
+  const margin = hosts.length ? LABEL_ROOM + HOST_DISTANCE : MARGIN;
   const places = placeRouters([...routers, ...switches], width, height, margin);
   for (const name of new Set(hosts.map((host) => host.router))) {
     const centre = places.get(name);

@@ -1,10 +1,12 @@
 // The map. Each half of a link is an arrow that shows the load leaving the router at its end.
 
-import { byId, duration, line, percent, rate, set, svg } from "./dom.js";
+import { byId, line, percent, set, svg } from "./dom.js";
 import { Way, bows, freeDirection, neighbours, place } from "./geometry.js";
+import { describeLink, describeRouter, reportsOf, showTooltip } from "./tooltip.js";
 
 const RADIUS = 9;
 const LONGEST_LABEL = 20;
+const RESTART = "M4 1.5A4.3 4.3 0 1 1 3.2 -2.9M3.8 -6V-2.4H0.2"; // a circular arrow
 const RAMP = [
   [0, [176, 187, 202]],
   [0.25, [72, 181, 163]],
@@ -12,7 +14,7 @@ const RAMP = [
   [0.8, [240, 134, 42]],
   [1, [211, 38, 59]],
 ];
-const BADGES = { down: "×", blackhole: "∅", degraded: "!" };
+const BADGES = { down: "×", blackhole: "∅", degraded: "!", reported: "?" };
 
 export const isBroken = (link) => link.state === "down" || link.state === "blackhole";
 
@@ -47,10 +49,11 @@ export class NetworkMap {
   makeLink({ a, b }, index, onLink) {
     const half = () => svg("g", { class: "half" },
       svg("path", { class: "lane" }), svg("path", { class: "tip" }));
+    const badge = (kind) => svg("g", { class: kind }, svg("circle", { r: 9 }), svg("text"));
     const element = svg("g", { class: "link", "data-index": index, "aria-label": `${a} – ${b}` },
       svg("path", { class: "target" }), svg("path", { class: "gap" }), half(), half(),
-      svg("g", { class: "badge" }, svg("circle", { r: 9 }), svg("text")));
-    return this.button(element, () => onLink(index), () => this.describeLink(index));
+      badge("badge"), badge("badge reported"));
+    return this.button(element, () => onLink(index), () => describeLink({ a, b }, index, this.state));
   }
 
   makeRouter(router, onRouter) {
@@ -66,19 +69,39 @@ export class NetworkMap {
       ? svg("rect", { x: -7, y: -7, width: 14, height: 14, rx: 2 }) : svg("circle", { r: RADIUS });
     const kind = isHost ? "router host" : "router";
     const element = svg("g", { class: kind, "data-name": router.name },
-      set(shape, { class: "shape" }), svg("text", {}, label));
+      set(shape, { class: "shape" }), svg("path", { class: "restart", d: RESTART }),
+      svg("text", {}, label));
     const press = (event) => onRouter(router.name, event.shiftKey);
-    return this.button(element, press, () => this.describeRouter(router));
+    return this.button(element, press, () => describeRouter(router, this.state));
   }
 
+  // A finger cannot hover, so its first tap shows the figures. On a link, only the second acts.
   button(element, press, describe) {
-    element.addEventListener("click", (event) => this.dragged || press(event));
-    element.addEventListener("keydown", (event) => {
-      if (event.key === "Enter" || event.key === " ") press(event);
+    let isFirstTap = false;
+    const show = (point) => this.hover({ element, describe, point });
+    element.addEventListener("pointerdown", (event) => {
+      isFirstTap = event.pointerType === "touch" && this.hovered?.element !== element;
     });
-    element.addEventListener("pointermove", (event) => this.hover({ event, describe }));
-    element.addEventListener("pointerleave", () => this.hover(null));
-    return set(element, { role: "button", tabindex: 0 });
+    element.addEventListener("click", (event) => {
+      if (this.dragged) return;
+      if (isFirstTap) show();
+      if (!isFirstTap || !element.classList.contains("link")) press(event);
+    });
+    element.addEventListener("keydown", (event) => {
+      if (event.key === "Escape") this.hover(null);
+      if (event.key !== "Enter" && event.key !== " ") return;
+      event.preventDefault();
+      press(event);
+    });
+    element.addEventListener("pointermove", ({ pointerType, clientX: x, clientY: y }) => {
+      if (pointerType !== "touch") show({ x, y });
+    });
+    element.addEventListener("pointerleave", ({ pointerType }) => {
+      if (pointerType !== "touch") this.hover(null);
+    });
+    element.addEventListener("focus", () => element.matches(":focus-visible") && show());
+    element.addEventListener("blur", () => this.hovered?.element === element && this.hover(null));
+    return set(element, { role: "button", tabindex: 0, "aria-describedby": "tooltip" });
   }
 
   followPointer() {
@@ -96,6 +119,7 @@ export class NetworkMap {
     this.root.addEventListener("pointerdown", (event) => {
       grip = { x: event.clientX, y: event.clientY, zoom: this.zoom };
       this.dragged = false;
+      if (event.target === this.root) this.hover(null);
     });
     this.root.addEventListener("pointermove", (event) => {
       if (!event.buttons || !grip) return;
@@ -154,26 +178,35 @@ export class NetworkMap {
 
   drawLink(element, index) {
     const [{ a, b }, link] = [this.network.links[index], this.state.links[index]];
-    const [target, gap, forth, back, badge] = element.children;
+    const [target, gap, forth, back, badge, reported] = element.children;
     const whole = this.way(index, a);
-    set(element, { class: `link ${link.state}${isBroken(link) ? " broken" : ""}` });
+    const isReported = reportsOf(this.state, index).length > 0;
+    const marks = [link.state, isBroken(link) && "broken", isReported && "troubled"];
+    set(element, { class: ["link", ...marks.filter(Boolean)].join(" ") });
     for (const path of [target, gap]) set(path, { d: line(whole.stretch(0, whole.length)) });
     [[forth, whole], [back, this.way(index, b)]].forEach(([half, way], direction) => {
-      const { load } = link.directions[direction];
+      const { load, passes } = link.directions[direction];
       const width = 2.5 + 5 * Math.min(load, 1);
       const [tip, head] = [way.length / 2 - 0.5, 4 + width];
-      set(half, { color: colour(load) });
+      set(half, { color: colour(load), class: passes ? "half" : "half blocked" });
       set(half.firstChild, { d: line(way.stretch(0, tip - head + 1)), "stroke-width": width });
       set(half.lastChild, { d: line(way.arrowhead(tip, head, width + 6)) });
     });
-    const middle = whole.at(whole.length / 2);
-    set(badge, { transform: `translate(${middle.x} ${middle.y})` });
-    badge.lastChild.textContent = BADGES[link.state] ?? "";
+    const mark = (element, text, along) => {
+      const { x, y } = whole.at(along);
+      set(element, { transform: `translate(${x} ${y})` }).lastChild.textContent = text ?? "";
+    };
+    // The mark of a one-way fault is on the half of the direction that has it.
+    const [there, home] = link.directions.map(({ fault }) => Boolean(fault));
+    const isOneWay = there !== home && link.state !== "down";
+    const middle = whole.length / 2;
+    mark(badge, BADGES[link.state], isOneWay ? middle + (there ? -1 : 1) * middle / 3 : middle);
+    mark(reported, BADGES.reported, link.state === "up" || isOneWay ? middle : middle + 20);
   }
 
   drawRouter(element, index) {
     const { name } = this.nodes[index];
-    const { routes, stopped } = this.state;
+    const { routes, stopped, restarted } = this.state;
     const point = this.point(name);
     const flags = {
       source: routes?.source === name,
@@ -181,6 +214,7 @@ export class NetworkMap {
       "no-route": routes?.next_hops.every((hop) => hop.router !== name)
         && routes.destination !== name && !element.classList.contains("switch"),
       stopped: stopped.includes(name),
+      restarted: Object.hasOwn(restarted, name),
     };
     for (const [flag, on] of Object.entries(flags)) element.classList.toggle(flag, Boolean(on));
     set(element, { transform: `translate(${point.x} ${point.y})` });
@@ -215,7 +249,9 @@ export class NetworkMap {
   }
 
   drawCircuits() {
-    this.circuits.replaceChildren(...this.state.circuits.map(({ path }) => {
+    const drawn = (this.state.circuits ?? []).filter(({ state, path }) =>
+      state === "up" && path.every((name) => this.places.has(name)));
+    this.circuits.replaceChildren(...drawn.map(({ path }) => {
       const ways = path.slice(1).flatMap((to, index) => // from both ends, to cross a switch
         [this.wayBetween(path[index], to), this.wayBetween(to, path[index])]);
       const d = ways.map((way) => line(way.stretch(0, way.length))).join("");
@@ -223,46 +259,12 @@ export class NetworkMap {
     }));
   }
 
-  describeMeasured(router, index) {
-    const measured = this.state.measured[router]?.[index];
-    if (!measured?.capacity_source) return "";
-    const { capacity, capacity_source: source, loss, use } = measured;
-    return `\n  ${router} sees ${rate(capacity)} (${source}), ${percent(loss)} loss`
-      + (use === "normal" ? "" : `, ${use}`);
-  }
-
-  describeLink(index) {
-    const [link, now] = [this.network.links[index], this.state.links[index]];
-    const directions = [[link.a, link.b], [link.b, link.a]].map(([from, to], direction) => {
-      const { load, bits, drops, backlog } = now.directions[direction];
-      const full = now.rate ? `${percent(load)}, ` : "";
-      return `${from} → ${to}: ${full}${rate(bits)}, ${backlog} queued, `
-        + `${Math.round(drops)} drops/s${this.describeMeasured(from, index)}`;
-    });
-    const speed = now.rate ? rate(now.rate) : "unshaped";
-    const title = `${link.a} – ${link.b}: ${now.state}, ${speed}, ${duration(now.delay)}`;
-    return [title, ...directions].join("\n");
-  }
-
-  describeRouter({ name, label, address }) {
-    const hops = (this.state.routes?.next_hops ?? []).filter((hop) => hop.router === name);
-    return [
-      label === name ? name : `${label} (${name})`,
-      this.state.stopped.includes(name) ? `${address}, daemon stopped` : address,
-      ...hops.map((hop) => `${percent(hop.share)} via ${hop.neighbour}`),
-    ].join("\n");
-  }
-
   hover(hovered) {
-    const tooltip = byId("tooltip");
     this.hovered = hovered;
-    tooltip.hidden = !hovered || !this.state;
-    if (tooltip.hidden) return;
-    const box = this.root.getBoundingClientRect();
-    const [x, y] = [hovered.event.clientX - box.left, hovered.event.clientY - box.top];
-    tooltip.textContent = hovered.describe();
-    tooltip.style.left = "0";
-    tooltip.style.top = `${y + 18}px`;
-    tooltip.style.left = `${Math.max(0, Math.min(x + 14, box.width - tooltip.offsetWidth - 4))}px`;
+    byId("tooltip").hidden = !hovered || !this.state;
+    if (byId("tooltip").hidden) return;
+    const { x, y, width, height } = hovered.element.getBoundingClientRect();
+    const point = hovered.point ?? { x: x + width / 2, y: y + height / 2 };
+    showTooltip(hovered.describe(), point, this.root.getBoundingClientRect());
   }
 }

@@ -19,13 +19,13 @@ from protocol.router import Router
 from protocol.wire.prefixes import Prefix, covers, pack, shared_id, unpack
 from routerd.config.checks import Check
 from routerd.config.loading import Setup
+from routerd.history.events import Events, Level
 from routerd.host.gateway import probes, uplink
 from routerd.host.gateway.health import Health, State
 from routerd.host.gateway.uplink import Uplink
 from routerd.host.watch import Watch
 from routerd.kernel.monitor import Monitor
 from routerd.kernel.source_rules import SourceRules, Way
-from routerd.logs import log
 
 # Seconds between looks at the other origins, while a check is down. At random, so that two gateways
 # which cannot hear of each other's failure do not withdraw and return in step.
@@ -49,8 +49,14 @@ class Gateways:
     """`on_change` must have the prefixes announced again, less those that are `withheld`."""
 
     def __init__(
-        self, setup: Setup, router: Router, monitor: Monitor, on_change: Callable[[], None]
+        self,
+        setup: Setup,
+        router: Router,
+        monitor: Monitor,
+        on_change: Callable[[], None],
+        events: Events,
     ) -> None:
+        self._events = events
         self._router, self._monitor, self._on_change = router, monitor, on_change
         self._runs: dict[Check, _Run] = {}
         self._uses: dict[Prefix, Use] = {}
@@ -183,9 +189,14 @@ class Gateways:
             before = health.state, health.obstacle
             health.take(outcome, time.monotonic(), check.steady)
             if (health.state, health.obstacle) != before:
-                log.info("the check of %s is %s (%s)", check.prefix, health.state, health.detail)
+                self._tell(check, health)
                 self._on_change()
             await asyncio.sleep(check.interval)
+
+    def _tell(self, check: Check, health: Health) -> None:
+        text = f"the check of {check.prefix} is {health.state} ({health.obstacle or health.detail})"
+        level = Level.WARNING if health.state == State.FAILING else Level.NOTICE
+        self._events.add("gateway", level, text, prefix=str(check.prefix), state=health.state)
 
     async def _find_uplinks(self) -> None:
         runs, links = dict(self._runs), dict(self._monitor.links)

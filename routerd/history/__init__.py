@@ -1,0 +1,1 @@
+"""What has happened to this router, and what is wrong with it now."""
