@@ -310,6 +310,7 @@ class Engine:
                 self._timer.cancel()
             self._timer_at = router.deadline
             self._timer = self._loop.call_later(router.deadline - time.monotonic(), self._on_timer)
+        written = tuple(effects.routes)
         self.gateways.add_halves(effects.prefixes)
         if self.inspector.endpoints.ends and (effects.routes or effects.prefixes):
             self.inspector.endpoints.protect(router)
@@ -322,7 +323,7 @@ class Engine:
             self._transport.send(datagram)
         if rerouted and not effects.prefixes:
             self.forwarding.apply(effects)
-        self.history.take(effects)
+        self.history.take(written, effects.links)
         for notice in effects.notices:
             level = logging.WARNING if notice.warning else logging.INFO
             log.log(level, "%s", notice.text, exc_info=notice.error, extra={"topic": notice.topic})

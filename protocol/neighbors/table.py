@@ -261,7 +261,8 @@ class NeighborTable:
             raise Rejected("duplicate_id", duplicate_id_text(port.router, f"at {port.address}"))
         if port not in self._two_ports:
             self._two_ports.add(port)
-            text = f"neighbour {dotted(port.router)} on {port.interface} also speaks from {address}"
+            who = self._context.who(port.router)
+            text = f"neighbour {who} on {port.interface} also speaks from {address}"
             advice = "that port is kept in reserve; if it is another router's, change its router_id"
             self._context.inform("neighbor", f"{text}: {advice}")
 

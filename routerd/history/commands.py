@@ -44,7 +44,7 @@ def moment(text: str) -> float:
     with suppress(ValueError, OverflowError):
         if not re.match("[0-9]{1,2}:", text):
             return datetime.fromisoformat(text).timestamp()
-        clock = time_of_day.fromisoformat(text if text[2] == ":" else f"0{text}")
+        clock = time_of_day.fromisoformat(text if text[1] != ":" else f"0{text}")
         today = datetime.combine(date.today(), clock).timestamp()
         return today - 86400 * (today > time.time())
     raise argparse.ArgumentTypeError(

@@ -97,9 +97,9 @@ class Links:
             return f"is overloaded at {port.utilisation:.0%}"
         return worse if time.time() - at < RECENT else ""
 
-    def improvement(self, way: Way) -> str:
+    def improvement(self, way: Way, since: float) -> str:
         better, at = self._told[port].better if (port := self.port(way)) else ("", 0.0)
-        return better if time.time() - at < RECENT else ""
+        return better if at > max(since, time.time() - RECENT) else ""
 
     def on_undrain(self, interfaces: set[str]) -> None:
         for port, told in self._told.items():

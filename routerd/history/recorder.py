@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 from protocol.router import Router
-from protocol.shared.effects import Effects
+from protocol.shared.effects import LinkChange
 from routerd.history.absences import Absences
 from routerd.history.events import Events
 from routerd.history.links import Links
@@ -29,16 +29,17 @@ class Recorder:
         self._settling: asyncio.TimerHandle | None = None
         self._summary: asyncio.TimerHandle | None = None
 
-    def take(self, effects: Effects) -> None:
+    def take(self, written: Collection[int], links: list[LinkChange]) -> None:
+        """The destinations and the links of one step's effects."""
         changes = self._router.prefixes.changes
-        if not (effects.routes or effects.links or changes != self._prefixes_seen):
+        if not (written or links or changes != self._prefixes_seen):
             return
         self._prefixes_seen = changes
-        for change in effects.links:
+        for change in links:
             self.links.take(change)
         if not self._written:
             self._written_at = time.time()
-        self._written.update(effects.routes)
+        self._written.update(written)
         if not self._settling:
             loop = asyncio.get_running_loop()
             self._settling = loop.call_later(SETTLE, self._settle)

@@ -41,6 +41,7 @@ class Routes:
         self._router, self._names, self._events = router, names, events
         self._absences, self._links = absences, links
         self._told: dict[int, Shares] = {}
+        self._told_at: dict[int, float] = {}
         self._moved_at: dict[tuple[Way, Way], float] = {}
         self._gateways: dict[Prefix, tuple[set[int], int | None]] = {}  # and the one in use
         self.adjusted: set[int] = set()  # since the last summary, and told in no event
@@ -65,10 +66,10 @@ class Routes:
                     self.adjusted.add(destination)
                     self._largest = max(self._largest, size)
             elif shares:
-                self._told[destination] = shares
+                self._note(destination, shares)
                 found += [destination] * is_router(destination)
             elif told:
-                del self._told[destination]
+                del self._told[destination], self._told_at[destination]
                 if is_router(destination):
                     way = max(told, key=told.__getitem__)
                     lost[way, self._has_left(destination)].append(destination)
@@ -91,8 +92,12 @@ class Routes:
             )
             details = self._details(adjusted) | {"largest": self._largest}
             self._events.add("shares", Level.INFO, text, **details)
-            self._told |= {d: shares for d in adjusted if (shares := self._shares(d))}
+        for destination in adjusted:
+            self._note(destination, self._shares(destination))
         self.adjusted, self._largest = set(), 0.0
+
+    def _note(self, destination: int, shares: Shares) -> None:
+        self._told[destination], self._told_at[destination] = shares, time.time()
 
     def _shares(self, destination: int) -> Shares:
         if destination not in self._router.destinations:
@@ -136,12 +141,13 @@ class Routes:
 
     def _move(self, old: Way, new: Way, moves: list[_Move], at: float) -> None:
         destinations = [move.destination for move in moves]
-        self._told |= {move.destination: move.shares for move in moves}
         self.adjusted.difference_update(destinations)
         self._moved_at[old, new] = at
         before = sum(move.before for move in moves) / len(moves)
         after = sum(move.shares.get(old, 0) for move in moves) / len(moves)
         cause, level = self._cause(old, new, destinations[0])
+        for move in moves:
+            self._note(move.destination, move.shares)
         text = (
             f"{cause}: {_count(moves)} moved to {new[0]} via {self._names.short(new[1])} "
             f"({self._names.listed(destinations)}; {old[0]} went from {before:.0%} to {after:.0%})"
@@ -164,7 +170,7 @@ class Routes:
             return f"{left} no longer offers a usable path", Level.NOTICE
         if was.utilisation >= BUSY:
             return f"{links.name(old)} is {was.utilisation:.0%} full", Level.INFO
-        if improvement := links.improvement(new):
+        if improvement := links.improvement(new, self._told_at[destination]):
             return f"{links.name(new)} {improvement}", Level.NOTICE
         costs = router.learning.call(router.learner.explain, destination) or {}
         if was in costs and now in costs:

@@ -8,6 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from emulation.sim import Simulation
+from emulation.topology import load
 from protocol import learners
 from protocol.learners import Estimate
 from protocol.wire.codec import (
@@ -105,3 +107,22 @@ PIECES = st.tuples(st.integers(0, 255), st.lists(FIELDS, max_size=12).map(b"".jo
 @given(st.lists(PIECES, min_size=5, max_size=40))
 def test_no_input_raises_out_of_the_router(pieces):
     feed(b"".join(bytes([choice, len(piece)]) + piece for choice, piece in pieces))
+
+
+@pytest.mark.parametrize(
+    ("item", "complaint"),
+    [
+        (Estimate(1, -1.5), r"Estimate.value is -1.5.*signed=\["),
+        (Estimate(1, float("nan")), "Estimate.value is nan"),
+        (Estimate(1, float("inf")), "Estimate.value is inf"),
+        (Estimate(1, 1e60), "Estimate.value is 1e"),
+        (Estimate(-1, 0.0), "Estimate.destination is -1.*lower-case"),
+        (Estimate(1, None), "Estimate.value is None"),
+    ],
+)
+def test_a_learners_number_that_could_not_arrive_fails_at_the_send(item, complaint):
+    sim = Simulation(load("line:2"))
+    sim.run(1)
+    node = sim.routers["r0"].view
+    with pytest.raises(ValueError, match=complaint):
+        node.send(*node.ports, item)

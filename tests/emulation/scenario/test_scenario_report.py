@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from emulation.scenario import judge, report
 from emulation.scenario.reading import read
-from emulation.scenario.results import Check, ProbeOutages, Results, Run, StreamSeries
+from emulation.scenario.results import Check, ProbeOutages, Remark, Results, Run, StreamSeries
 from emulation.traffic import Totals
 
 AWKWARD = "_<b>$x^$ & 東京"
@@ -18,6 +18,16 @@ def test_only_the_part_of_an_outage_inside_the_window_counts():
     assert judge.outage(probe, 2.5, 10, 1.0) == ("500 ms", True, 0.5)
     assert judge.outage(probe, 6, 10, 0) == ("under 10 ms", True, 0)
     assert judge.outage(probe, 1.5, 2, 1.0) == ("500 ms, the whole time", False, 0.5)
+
+
+def test_an_outage_that_outlasts_the_scenario_counts_whole_and_one_that_never_ends_fails():
+    late = ProbeOutages("a", "b", [(9.0, 1.0)], last=(9.0, 2.5))
+    assert judge.outage(late, 0, 10, 2.0, is_open=True) == ("2,500 ms", False, 2.5)
+    late.ended = False
+    endless = ("at least 2,500 ms, and it has not ended", False, 2.5)
+    assert judge.outage(late, 0, 10, 60.0, is_open=True) == endless
+    assert judge.outage(late, 0, 9.5, 60.0) == endless
+    assert judge.outage(late, 0, 9.01, 1.0).holds
 
 
 def test_loss_and_delay_need_packets_to_pass():
@@ -55,6 +65,7 @@ def test_the_report_stands_alone_keeps_names_as_text_and_shows_a_broken_run(tmp_
         "1",
         checks=[Check("outage", AWKWARD, False)],
         warnings=[AWKWARD],
+        history=[Remark(1.0, "r0", "warning", f"lost {AWKWARD}")],
         traffic={AWKWARD: StreamSeries([0.5, 1.5], [1e6, 1e6], [1e6, 0], [0, 1], [0.01, None])},
         probes=[ProbeOutages("r0", "r1", [(1, 1)])],
     )
@@ -63,6 +74,7 @@ def test_the_report_stands_alone_keeps_names_as_text_and_shows_a_broken_run(tmp_
     page = Page(report.render(read(path), Results(title=AWKWARD, runs=runs, **facts)))
     assert not page.tags & {"b", "script", "link"}
     assert {f"✗ {AWKWARD}", f"broken: {AWKWARD}", "not measured", "failed"} <= set(page.texts)
+    assert {f"lost {AWKWARD}", "total loss", "longest outage"} <= set(page.texts)
     assert len(page.sources) == 4
     for source in page.sources:
         svg = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"), validate=True)

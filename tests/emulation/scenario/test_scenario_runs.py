@@ -93,7 +93,14 @@ def test_every_expectation_can_fail_and_a_crash_does_not_stop_the_next_daemon(tm
     assert crashes["holds"] and not unreachable["required"]
     # The link was dead from its event to the end, give or take the time that the event took.
     dead = 3 - played["events"][1]["began"]
-    assert dead / 2 < outage["value"] < dead + 0.5
+    ((_, within), *_) = sorted(played["probes"][0]["outages"], key=lambda each: -each[1])
+    assert dead / 2 < within < dead + 0.5
+    assert outage["value"] > within and "has not ended" in outage["found"]
+    assert played["total_loss"]["value"] == loss["value"]
+    assert "r1 – r2 blackholed: all packets lost from r1" in [
+        it["text"] for it in played["history"]
+    ]
+    assert {"r1", "r2"} & {it["router"] for it in played["history"]}
     assert 0.2 < loss["value"] < 0.7
     assert delay["value"] > 0.015
 
@@ -116,6 +123,7 @@ def test_a_drained_link_can_fail_unnoticed_and_is_used_again_afterwards(tmp_path
     )
     (played,) = results["runs"]
     assert code == 0, played
+    assert "(r0 > r1)" in played["longest_outage"]["found"]
     direct = played["links"]["mean"][0][0]
     assert direct > 0.03  # 1 of 5 Mbit/s, for some of the last 4 s
 

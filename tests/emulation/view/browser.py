@@ -108,5 +108,15 @@ class Browser:
         for kind in ("mousePressed", "mouseReleased"):
             self.mouse(kind, selector, across, button="left", clickCount=1, modifiers=modifiers)
 
+    def tap(self, selector):
+        box = self.each(selector, "e.getBoundingClientRect().toJSON()")[0]
+        point = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2}
+        self.call("Input.dispatchTouchEvent", type="touchStart", touchPoints=[point])
+        self.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
+    def key(self, name, code):
+        for kind in ("keyDown", "keyUp"):
+            self.call("Input.dispatchKeyEvent", type=kind, key=name, windowsVirtualKeyCode=code)
+
     def screenshot(self):
         return base64.b64decode(self.call("Page.captureScreenshot")["data"])

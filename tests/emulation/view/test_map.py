@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from routerd.circuits.client import CircuitClient
 from tests.emulation.view.browser import SHIFT, Browser
 from tests.polling import eventually
 
@@ -161,11 +162,108 @@ def test_a_circuit_is_drawn_until_it_is_released(page, lab):
     eventually(lambda: page.each(".circuit") == [])
 
 
+def test_a_circuit_without_a_path_is_listed_and_so_are_the_lost_neighbours(page, lab):
+    client = CircuitClient(lab.sites["b"].socket)
+    circuit = client.reserve("b", "a", "100kbit")
+    for peer in "bc":
+        lab.link_down("a", peer)
+    eventually(lambda: "b to 10.0.0.1 is down: " in str(page.each("#circuits .failed")))
+    assert page.each(".circuit") == []
+    eventually(lambda: page.each(".link.troubled", "e.dataset.index") == ["0", "2"])
+    assert "(a) on eth0 is down: link down" in str(page.each("#health span"))
+    eventually(
+        lambda: "b: neighbour 10.0.0.1 (a) on eth0 is down" in str(page.each("#history span"))
+    )
+    assert page.each("#history .fault span")[0] == "a – c cut"
+    client.release(circuit.id)
+    for peer in "bc":
+        lab.link_up("a", peer)
+    eventually(lambda: page.each("#health li") == [])
+
+
+def test_a_one_way_fault_shows_by_keyboard_and_a_click_then_cuts_the_link(page, lab):
+    lab.degrade("b", "a", rate=1e6, loss=0.001, both=False)
+    eventually(lambda: page.each(".link.degraded", "e.dataset.index") == ["0"])
+    page.key("Tab", 9)
+    there, back = page.each("#tooltip")[0].split("b → a: ")
+    assert "a → b: 2 Mbit/s, 5 ms, 0% loss" in there and "fault" not in there
+    assert back.startswith("1 Mbit/s, 5 ms, 0.1% loss\n  fault: rate 1Mbit, loss 0.1%")
+    page.key("Enter", 13)
+    eventually(lambda: page.each(".link.down", "e.dataset.index") == ["0"])
+    lab.link_up("a", "b")
+    lab.blackhole("b", "a", both=False)
+    eventually(lambda: page.each(link(0, ".half"), "e.matches('.blocked')") == [False, True])
+    lab.link_up("a", "b")
+    eventually(lambda: page.each(".link.broken") == [])
+
+
+def test_the_first_tap_on_a_link_shows_its_figures_and_the_second_cuts_it(page, lab):
+    page.tap(link(1))
+    eventually(
+        lambda: page.each("#tooltip:not([hidden])", "e.textContent.slice(0, 9)") == ["b – d: up"]
+    )
+    page.tap(link(1))
+    eventually(lambda: page.each(".link.down", "e.dataset.index") == ["1"])
+    assert [fault.text for fault in lab.faults()].count("b – d cut") == 1
+    lab.link_up("b", "d")
+
+
+def test_a_reload_keeps_the_choices_and_the_slider_leaves_the_faults_alone(page, url):
+    page.click(router("d"))
+    page.click(router("a"), modifiers=SHIFT)
+    page.click("[value=blackhole]")
+    faults = state(url)["faults"]
+    for load in (0.05, 0):
+        ask(url, "/api/traffic", json.dumps({"load": load}))
+    page.run("window.isOld = true")
+    page.call("Page.reload")
+    eventually(lambda: page.run("!window.isOld && document.querySelector('.destination') !== null"))
+    assert page.each("select, :checked[name=fault]", "e.value") == ["blackhole", "a", "d"]
+    assert page.each("#events span") == [fault["text"] for fault in reversed(faults)]
+    assert [text for text in page.each("#history span") if text.startswith("traffic")] == [
+        "traffic off"
+    ]
+
+
+def test_no_label_leaves_the_map_and_the_legend_has_every_mark(page):
+    corners = """import('./geometry.js').then(({ place }) => place({
+        routers: [{ name: "a", x: 0, y: 0 }, { name: "b", x: 0, y: 1 }], switches: [],
+        hosts: [{ name: "h", router: "b" }], links: [{ a: "a", b: "b" }] }, 600, 400).get("h").y)"""
+    assert page.run(corners) > 22 + 8  # from a node to its label, and half of the label
+    assert {"×", "∅", "!", "?", "↻"} <= set(page.each("#legend .mark"))
+
+
+def test_a_break_in_the_connection_greys_all_out_and_leaves_no_error(browser, url):
+    def set_offline(offline):
+        speeds = {"latency": 0, "downloadThroughput": -1, "uploadThroughput": -1}
+        browser.call("Network.emulateNetworkConditions", offline=offline, **speeds)
+
+    browser.resize(400, 600)
+    try:
+        browser.open(url)
+        browser.mouse("mouseMoved", link(0))
+        eventually(lambda: browser.each("#tooltip", "e.checkVisibility()") == [True])
+        set_offline(True)
+        browser.run("document.querySelector('#load').dispatchEvent(new Event('change'))")
+        browser.run("scrollTo(0, 9999)")
+        eventually(lambda: browser.each("#status") == ["not connected"])
+        assert browser.each("#tooltip", "e.checkVisibility()") == [False]
+        assert browser.each("aside", "getComputedStyle(e).opacity < 0.5") == [True]
+        (box,) = browser.each("#problem", "e.getBoundingClientRect().toJSON()")
+        assert 0 <= box["top"] < box["bottom"] < 600
+    finally:
+        set_offline(False)
+        browser.resize(1360, 820)
+    eventually(lambda: browser.each("#status") == ["live"])
+    assert browser.each("#problem", "e.hidden") == [True]
+
+
 def test_a_stopped_daemon_shows(page, lab):
     lab.stop("b")
     eventually(lambda: page.each(".router.stopped", "e.dataset.name") == ["b"])
     lab.start("b")
     eventually(lambda: page.each(".router.stopped") == [])
+    eventually(lambda: page.each(".router.restarted", "e.dataset.name") == ["b"])
 
 
 def test_the_page_without_its_token_says_what_to_do(browser, url):
@@ -244,9 +342,13 @@ def test_a_port_in_use_is_reported(routerlab, url):
     assert "already in use" in process.stderr.read()
 
 
-def test_the_map_ends_with_its_lab(routerlab, lab):
+def test_the_map_ends_with_its_lab(routerlab, lab, browser):
     process = routerlab("view", "--load", "10%")
-    assert state(process.stdout.readline().split()[-1])["traffic"]["load"] == 0.1
+    url = process.stdout.readline().split()[-1]
+    assert state(url)["traffic"]["load"] == 0.1
+    browser.open(url)
+    eventually(lambda: browser.each("#status") == ["live"])
     lab.down()
     assert process.wait(30) == 1
     assert process.stderr.read().splitlines()[1:] == [f"routerlab: lab {lab.name!r} is down"]
+    assert browser.each("#status") == ["lab stopped"]

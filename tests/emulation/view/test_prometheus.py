@@ -17,12 +17,14 @@ from tests.emulation.view.conftest import PATIENT
 from tests.polling import eventually
 
 DOCS = Path(__file__).parents[3] / "docs" / "routers" / "monitoring.md"
-RULES = yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]
+RULES = [it for it in yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"] if "alert" in it]
+LINK = 'instance="a", interface="eth0", neighbor="10.0.0.2"'
 
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab("ring:3", config=PATIENT) as lab:
+    checked = {"r0": {"checks": [{"prefix": "10.0.0.1/32", "ping": ["10.0.0.1"]}]}}
+    with Lab("ring:3", config=PATIENT, overrides=checked) as lab:
         lab.wait_until_routed()
         yield lab
 
@@ -58,7 +60,7 @@ def firing(api):
 def test_a_cut_fires_the_alert_at_both_ends_and_the_repair_clears_it(api, lab):
     assert firing(api) == set()
     lab.link_down("r0", "r1")
-    expected = {f"{name} is missing 1 of its neighbours" for name in ("r0", "r1")}
+    expected = {"r0 has lost r1 on eth0", "r1 has lost r0 on eth0"}
     eventually(lambda: firing(api) == expected)
     lab.link_up("r0", "r1")
     eventually(lambda: firing(api) == set())
@@ -101,28 +103,48 @@ def test_each_alert_fires_on_its_own_trouble_only(require, tmp_path):
     require("promtool")
     series = {  # alert: its metric, healthy values and troubled values, 15 s apart
         "RouterdDown": ('up{job="routerd"}', "1x40", "1x20 0x20"),
-        "RouterdNeighborLost": ("routerd_neighbors", "1x20 2x20", "2x20 1x20"),
-        "RouterdDestinationsLost": ("routerd_destinations", "5x20 3 5x20", "5x20 3x20"),
+        "RouterdNeighborLost": ('routerd_link_up{interface="eth1"}', "0x20 1x20", "1x20 0x20"),
+        "RouterdDestinationsLost": ("routerd_destination_up", "1x20 0 1x20", "1x20 0x20"),
         "RouterdNeighborFlapping": ("routerd_neighbor_losses_total", "0x30 1x10", "0+1x40"),
-        "RouterdLinkSaturated": ("routerd_link_utilization_ratio", "0.9x40", "0.99x40"),
+        "RouterdLinkSaturated": (f"routerd_link_utilization_ratio{{{LINK}}}", "0.9x40", "0.99x40"),
+        "RouterdLinkLossy": (f"routerd_link_loss_ratio{{{LINK}}}", "0.002x40", "0.09x40"),
+        "RouterdCapacityFell": (
+            f"routerd_link_capacity_bytes_per_second{{{LINK}}}",
+            "1e9x9 1e6x15 8e5x15",  # the first is a guess
+            "1e9x9 1e6x15 1e5x15",
+        ),
+        "RouterdCheckFailing": ('routerd_check_state{state="failing"}', "0x40", "0x20 1x20"),
+        "RouterdCircuitDown": ('routerd_circuits{role="ingress", state="down"}', "0x40", "1x40"),
         "RouterdKernelWritesFailing": ("routerd_kernel_write_errors_total", "0x38 1x2", "0+1x40"),
         "RouterdDroppingDatagrams": ("routerd_dropped_total", "0+1x40", "0+15x40"),
         "RouterdTimersLate": ("routerd_late_timers_total", "0+1x40", "0+30x40"),
     }
     assert list(series) == [rule["alert"] for rule in RULES]
     assert all(f"`{alert}`" in DOCS.read_text() for alert in series)
+    joined = {
+        f'routerd_link_up{{{LINK}, neighbor_name="paris"}}': "1x40",
+        f'routerd_link_capacity_info{{{LINK}, source="learned"}}': "_x10 1x30",
+    }
+    named = {"RouterdLinkSaturated", "RouterdLinkLossy", "RouterdCapacityFell"}
     tests = [
         {
             "interval": "15s",
             "input_series": [
                 {"series": metric, "values": troubled if name == alert else healthy}
                 for name, (metric, healthy, troubled) in series.items()
-            ],
+            ]
+            + [{"series": metric, "values": values} for metric, values in joined.items()],
             "promql_expr_test": [
                 {
-                    "expr": 'count by (alertname) (ALERTS{alertstate="firing"})',
+                    "expr": 'count by (alertname, neighbor_name) (ALERTS{alertstate="firing"})',
                     "eval_time": "10m",
-                    "exp_samples": [{"labels": f'{{alertname="{alert}"}}', "value": 1}],
+                    "exp_samples": [
+                        {
+                            "labels": f'{{alertname="{alert}"'
+                            + (', neighbor_name="paris"}' if alert in named else "}"),
+                            "value": 1,
+                        }
+                    ],
                 }
             ],
         }

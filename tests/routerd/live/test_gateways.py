@@ -66,6 +66,9 @@ def test_traffic_leaves_a_dead_uplink_and_returns_when_it_is_steady_or_nothing_e
     eventually(lambda: exits(inside, near) == {"198.51.4.2"})
     assert states(near) == [("failing", "withdrawn")]  # although the mesh reaches its targets
     assert near.warns("the check of 0.0.0.0/0 on wan fails, so the prefix is withdrawn")
+    assert "the check of 0.0.0.0/0 on wan is failing" in near.routerd("health").stdout
+    assert "is failing (ping 192.0.2.1: no answer" in near.routerd("show", "events").stdout
+    eventually(lambda: "withdrew it, so traffic leaves by" in inside.log)
     assert 'prefix="0.0.0.0/0",state="failing"} 1.0' in near.metrics()
     assert "ping 192.0.2.1: no answer" in near.routerd("show", "checks").stdout
     assert tomllib.loads(near.routerd("show", "config").stdout)["checks"][0]["steady"] == "0us"
