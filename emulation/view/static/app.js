@@ -158,6 +158,7 @@ class Page {
     const query = new URLSearchParams({ source, destination });
     const state = await connection.read(`state?${query}`, () => turn === this.asked);
     if (!state) return;
+    connection.goLive();
     this.map.show(state);
     for (const chart of this.charts) chart.show(state);
     showLists(state);

@@ -42,13 +42,15 @@ export class Connection {
   async read(path, isCurrent = () => true) {
     try {
       const answer = await call(path);
-      if (!isCurrent() || this.isOver) return undefined;
-      if (this.state !== "live") this.enter("live", "");
-      return answer;
+      return isCurrent() && !this.isOver ? answer : undefined;
     } catch (error) {
       if (isCurrent()) this.fail(error);
       return undefined;
     }
+  }
+
+  goLive() {
+    if (this.state !== "live") this.enter("live", "");
   }
 
   async act(path, body) {

@@ -84,7 +84,7 @@ def test_mininets_own_linux_router_example():
 @pytest.mark.parametrize(
     ("body", "choice", "message"),
     [
-        (CHAIN.replace("self.addLink(", "self.addLink(); ("), ":Chain,2", r"line \d+: TypeError"),
+        (CHAIN.replace("(a, b, bw", "(a, bw"), ":Chain,2", "line 7: TypeError"),
         (CHAIN, "", r"missing 1 required .* 'n'; give its arguments as in topo.py:Chain,"),
         (CHAIN + "topos = {'a': Chain, 'b': Chain}", "", "several topologies; .* from: a, b"),
         (CHAIN, ":ring", "has no topology 'ring'"),
