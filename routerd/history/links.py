@@ -81,6 +81,9 @@ class Links:
     def port(self, way: Way) -> Port | None:
         return next((p for p in self._told if (p.interface, p.router) == way), None)
 
+    def is_working(self, way: Way) -> bool:
+        return (port := self.port(way)) is not None and not self._told[port].is_doubted
+
     def trouble(self, way: Way) -> str:
         """What would drive traffic off this link, if anything."""
         if not (port := self.port(way)):

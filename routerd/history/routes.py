@@ -100,9 +100,9 @@ class Routes:
         self._told[destination], self._told_at[destination] = shares, time.time()
 
     def _shares(self, destination: int) -> Shares:
-        if destination not in self._router.destinations:
-            return {}
-        installed = self._router.installed(destination)
+        """As they were written, so that none can change without marking its destination."""
+        guard = self._router.routes.guards.get(destination)
+        installed = guard.installed.shares if guard and guard.installed else {}
         return {(port.interface, port.router): share for port, share in installed.items()}
 
     def _has_left(self, router: int) -> bool:
@@ -120,7 +120,7 @@ class Routes:
                 absence.reason = LEFT if absence.router in routers else absence.reason
         else:
             reason = f"{self._links.name(way)} {self._links.trouble(way)}"
-            if self._links.port(way):
+            if self._links.is_working(way):
                 reason = f"{self._names.short(way[1])} has no route any more"
             level, text = Level.WARNING, f"{reason}: lost {_count(routers)} ({names})"
         self._absences.add(

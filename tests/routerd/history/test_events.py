@@ -8,7 +8,7 @@ import pytest
 
 from emulation.sim import Simulation
 from emulation.topology import load
-from protocol.shared.effects import LinkChange
+from protocol.shared.effects import LinkChange, NextHops
 from routerd.history.absences import Absences
 from routerd.history.commands import moment
 from routerd.history.events import MAX_EVENTS, Events, Level
@@ -42,7 +42,7 @@ def test_small_changes_are_summed_up_until_they_make_a_move():
         last_id = max((each.id for each in events.after(0)), default=0)
         for share in shares:
             split = dict(zip(router.ports, (share, 1 - share), strict=True))
-            router.installed = lambda _, split=split: split
+            router.routes.guards[far].installed = NextHops(split)
             routes.settle([far], time.time())
         routes.sum_up(30)
         return [each.kind for each in events.after(last_id)]
