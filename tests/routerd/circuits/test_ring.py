@@ -71,7 +71,8 @@ def test_two_circuits_take_different_sides_and_a_third_is_refused(lab):
         assert links_taken(lab, "r0", "r2", port) == links_of(lab, circuit["path"])
     assert links_taken(lab, "r0", "r2", 5003) == set()
 
-    assert " > ".join(circuits[0]["path"]) in routerd(lab, "r0", "show", "circuits").stdout
+    path = " > ".join(names(lab, circuits[0]["path"]))
+    assert path in routerd(lab, "r0", "show", "circuits").stdout
     assert metric(lab, "r0", "routerd_circuit_reserved_bytes_per_second") == 6e6 / 8
     assert metric(lab, "r0", 'routerd_circuit_refusals_total{reason="bandwidth"}') >= 1
     assert metric(lab, "r0", "routerd_circuit_setup_seconds_count") >= 2
