@@ -1,10 +1,10 @@
 """What a learner, or the circuit layer, may know and do: only what is local to one router."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 from random import Random
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from protocol.wire.codec import Message
 
@@ -36,11 +36,22 @@ class Port:
     cost: float = 1.0  # the operator's: the link counts as this many of its kind
     last_resort: int = 0  # BACKUP_ONLY or DRAINED, if either end says so
     delay_is_firm: bool = True  # or `delay` is a first guess, and may include waits for the CPU
+    missed: int = 0  # counts up whenever the neighbour may have missed a message
 
     @property
     def transit_time(self) -> float:
         """Seconds for a packet to cross the link once it has left the queue."""
         return self.delay + PACKET_BITS / self.capacity
+
+
+class Flow(NamedTuple):
+    """The packets of one connection, in one direction. Addresses are packed."""
+
+    source: bytes
+    target: bytes
+    protocol: int
+    source_port: int = 0  # only for TCP and UDP
+    target_port: int = 0
 
 
 class Node(Protocol):
@@ -89,3 +100,13 @@ class Node(Protocol):
 
     def reconsider(self, destination: int) -> None:
         """Have `Learner.weights` asked again, because its answer may have changed."""
+
+    def sample(self, ports: Iterable[Port]) -> Mapping[Port, Mapping[Flow, float]] | None:
+        """Roughly the bit/s of each flow since the last call. None if packets cannot be sampled.
+
+        A port is sampled from the first call that names it until one that does not, so it is
+        missing from the first answer.
+        """
+
+    def pin(self, flow: Flow, destination: int, *ports: Port) -> None:
+        """Hold a flow to the first of these ports that the loop guard admits. None releases it."""

@@ -9,7 +9,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from random import Random
 
 from protocol.circuits.manager import Circuits
-from protocol.learners.runner import Learning
+from protocol.learners.base import Learner
+from protocol.learners.runner import Learning, create
 from protocol.links.interface import Interface, Meter
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import Sender, packet_size
@@ -17,10 +18,12 @@ from protocol.neighbors.table import NeighborTable
 from protocol.neighbors.warnings import link_name, loss_text
 from protocol.node import Port
 from protocol.prefixes.table import PrefixTable
+from protocol.routes.pins import Pins
 from protocol.routes.table import RouteTable
 from protocol.settings import Settings
 from protocol.shared.context import Context
 from protocol.shared.effects import Datagram, Effects
+from protocol.steering.origins import TOEHOLD
 from protocol.steering.steering import Steering
 from protocol.wire import messages as wire
 from protocol.wire.auth import Keys
@@ -50,10 +53,11 @@ class Router:
         self.neighbors = NeighborTable(
             context, self.sender, meter, self._on_up, self._on_down, self._on_doubt, self._by_port
         )
-        self.view = view = View(*parts)
+        self.pins = Pins(context, self.routes, self.prefixes)
+        self.view = view = View(*parts, self.pins, meter)
         self.ports, self.destinations = view.ports, view.destinations
         self.installed, self.locate = view.installed, view.locate
-        self.learning = Learning(context, view, settings.learner(view, settings.params))
+        self.learning = Learning(context, view, create(settings.learner, view, settings.params))
         self.learner = self.learning.learner
         self.circuits = Circuits(view, settings.circuits)
         self._timers = Timers(context, self.neighbors, self.sender, meter)
@@ -67,7 +71,10 @@ class Router:
 
     def set_interfaces(self, interfaces: Iterable[Interface], carrier_lost: bool = False) -> None:
         """With `carrier_lost`, nothing can arrive any more on those that are left out."""
+        before = self.neighbors.interfaces
         self.neighbors.set_interfaces(interfaces, carrier_lost)
+        lost = before.keys() - self.neighbors.interfaces.keys()
+        self.routes.without_carrier = lost if carrier_lost else frozenset()
         self.steering.last_resort.review_links()
 
     def drain(self, interfaces: Iterable[str]) -> None:
@@ -79,13 +86,22 @@ class Router:
         """All that we announce from now on, and which of them another routing daemon lent us."""
         self.prefixes.announce(prefixes, borrowed)
 
-    def configure(self, settings: Settings) -> None:
-        """Anything may change but the router id."""
-        old, self.settings = self.settings, settings
-        self.context.settings, self.context.algorithm = settings, settings.learner.name
-        if (settings.learner, settings.params) != (old.learner, old.params):
-            self.learner = settings.learner(self.view, settings.params)
-            previous, self.learning = self.learning, Learning(self.context, self.view, self.learner)
+    def new_learner(self, settings: Settings) -> Learner | None:
+        """The one that these settings need, unless we have it. Raises LearnerError."""
+        if (settings.learner, settings.params) == (self.settings.learner, self.settings.params):
+            return None
+        return create(settings.learner, self.view, settings.params)
+
+    def configure(self, settings: Settings, learner: Learner | None = None) -> None:
+        """Anything may change but the router id. `learner` is from `new_learner`, if called."""
+        old, learner = self.settings, learner or self.new_learner(settings)
+        self.settings = self.context.settings = settings
+        self.context.algorithm = settings.learner.name
+        if learner:
+            self.pins.clear()
+            self.view.sample(())
+            previous, self.learning = self.learning, Learning(self.context, self.view, learner)
+            self.learner = learner
             for destination in self.destinations if settings.learner is old.learner else ():
                 table = previous.call(previous.table, destination)
                 self.learning.call(self.learner.restore, destination, table or {})
@@ -165,10 +181,12 @@ class Router:
         if now >= self.circuits.deadline:
             self.circuits.on_timer()
         self.prefixes.digest()
+        self.pins.ask_guards()
         self.steering.settle()
         has_backlog = self.routes.settle()
         self.steering.last_resort.tell_changes(self.context.effects.routes)
         self.prefixes.settle()
+        self.pins.settle()
         self.sessions.flush()
         self.deadline = min(
             self._timers.deadline,
@@ -187,13 +205,13 @@ class Router:
     ) -> None:
         port, received = neighbor.port, self.context.counters.received
         states: list[State] = []
+        for_learner: list[Message] = []
         for message in messages:
             received[type(message)] += 1
             if isinstance(message, wire.Hello):
                 self.routes.on_hold(neighbor)
             elif (code := KIND_OF[type(message)].code) in wire.LEARNER_CODES:
-                if self.sessions.shares_learner(neighbor):
-                    self.learning.call(self.learner.on_message, port, message)
+                for_learner.append(message)
             elif code in wire.CIRCUIT_CODES:
                 self.circuits.on_message(port, message)
             elif isinstance(message, State):
@@ -226,6 +244,9 @@ class Router:
                 self.compare_learners()
             if self.routes.barred_until:
                 self._unbar_if_all_met()
+        if for_learner and self.sessions.shares_learner(neighbor):  # as the states may have said
+            for message in for_learner:
+                self.learning.call(self.learner.on_message, port, message)
 
     def _on_report(self, neighbor: Neighbor, report: wire.Report, arrived: float) -> None:
         reluctance, estimate = neighbor.their_reluctance, neighbor.gauge.estimate
@@ -246,17 +267,20 @@ class Router:
                 self.context.warn("mixed_learners", foreign[0])
 
     def _run_timers(self) -> None:
-        due = self._timers.run(self.learner.interval)
+        due = self._timers.run(self.learning.interval)
         if due.learner:
             self.learning.call(self.learner.on_tick)
         if due.tidying:
-            self.routes.tidy()
             self.prefixes.tidy()
             self.steering.tidy()
             self.sessions.tidy()
 
     def _wish(self, destination: int) -> Mapping[Port, float]:
-        return self.steering.amend(destination, self.learning.wish(destination))
+        wish = self.learning.wish(destination)
+        if pinned := self.routes.guards[destination].pinned:  # they are hops without a share
+            usable = [port for port in self.view.distances(destination) if port in pinned]
+            wish = dict.fromkeys(usable, TOEHOLD * max(wish.values())) | dict(wish)
+        return self.steering.amend(destination, wish)
 
     def _keeps_origin(self, destination: int) -> bool:
         return self.steering.origins.is_pinned(destination)

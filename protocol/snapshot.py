@@ -15,6 +15,7 @@ from protocol.neighbors.overtaking import Overtaking
 from protocol.neighbors.window import Window
 from protocol.node import Port
 from protocol.router import Router
+from protocol.routes import order
 from protocol.routes.guard import Guard
 from protocol.steering.steering import Saved
 from protocol.wire.messages import Hello, Page, Route
@@ -238,14 +239,15 @@ def _save_guard(guard: Guard, position: dict[Port, int], router: Router) -> Save
 
 
 def _resume_guard(router: Router, saved: SavedGuard, ports: dict[int, Port]) -> Guard:
-    is_own = saved.destination == router.id
-    guard = Guard(saved.destination, router.id, is_own, saved.rank, saved.floor, saved.serial)
-    for index, port in ports.items():
-        if index in saved.heard:
-            guard.hear(port, saved.heard[index])
-    guard.granted = {ports[i]: serial for i, serial in saved.granted.items() if i in ports}
-    guard.hops = {ports[i]: share for i, share in saved.hops.items() if i in ports}
-    guard.waiting = {ports[index] for index in saved.waiting if index in ports}
-    if saved.frozen_for:
-        guard.missed_at, guard.frozen_until = router.now, router.now + saved.frozen_for
+    def by_port(table: dict[int, Any]) -> dict[Port, Any]:
+        return {port: table[index] for index, port in ports.items() if index in table}
+
+    guard = Guard(saved.destination, router.id)
+    guard.local = saved.destination == router.id
+    tables = by_port(saved.heard), by_port(saved.granted), by_port(saved.hops)
+    waiting = {ports[index] for index in saved.waiting if index in ports}
+    guard.resume(
+        order.Saved(saved.rank, saved.floor, saved.serial, *tables, waiting, saved.frozen_for),
+        router.now,
+    )
     return guard

@@ -284,7 +284,7 @@ class Daemon:
                         raise InputError(f"{self._source.path}: {key}: cannot change while running")
                 routes = await asyncio.to_thread(announcements.redistributed, setup)
                 moved = setup.config.metrics != old.metrics
-                self._engine.prepare(setup)
+                learner = self._engine.prepare(setup)
                 if moved:
                     self._exporter.close()  # the new address may overlap the old
                 listener = exporter.bind(setup.config.metrics) if moved else None
@@ -294,7 +294,7 @@ class Daemon:
                 log.error("reload refused, and the old config stays: %s", error)
                 raise
             self._setup = setup
-            self._engine.configure(setup, routes)
+            self._engine.configure(setup, routes, learner)
             if self._engine.router.neighbors.patience > self._promise:
                 await self._save_learned()  # a successor must know of the slower timers
             if moved:

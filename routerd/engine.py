@@ -8,11 +8,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from random import Random
 
+from protocol.learners.base import Learner
+from protocol.learners.runner import LearnerError
 from protocol.router import Router
 from protocol.wire.prefixes import Prefix
 from protocol.wiring.timers import BATCH
 from routerd.circuits.service import CircuitService
 from routerd.config.loading import Setup
+from routerd.errors import InputError
 from routerd.host import announcements, sources
 from routerd.host.forwarding import Forwarding
 from routerd.host.inspector import Inspector
@@ -29,6 +32,14 @@ ADDRESS_POLL = 0.5  # seconds, as are the next three
 REROUTE = 0.03
 LONG_REROUTE = 0.5  # while packets wait for it
 MAX_AGE = 5.0
+
+
+@contextmanager
+def _learner_errors() -> Iterator[None]:
+    try:
+        yield
+    except LearnerError as error:
+        raise InputError(str(error)) from None
 
 
 class Engine:
@@ -65,8 +76,9 @@ class Engine:
         self.found_routes = self.forwarding.fib.adopt()  # of an earlier run
         if not self.found_routes:  # else a foreign route may already stand in front of one of ours
             self.forwarding.fib.is_contested = self.monitor.is_contested
-        self.prepare(setup)
-        self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
+        self._prepare_sampler(setup)
+        with _learner_errors():
+            self.router = Router(setup.settings, self.interfaces, time.monotonic(), Random())
         table = self.router.prefixes
         self._announcer = announcements.Announcer(setup, self.monitor, table, self._on_announced)
         self.forwarding.routes = self.router.routes
@@ -86,17 +98,25 @@ class Engine:
         self.inspector.start()
         self.survey()
 
-    def prepare(self, setup: Setup) -> None:
-        """The part of a new config that can fail."""
+    def prepare(self, setup: Setup) -> Learner | None:
+        """The part of a new config that can fail. Its result is for `configure`."""
+        with _learner_errors():
+            learner = self.router.new_learner(setup.settings)
+        self._prepare_sampler(setup)
+        return learner
+
+    def _prepare_sampler(self, setup: Setup) -> None:
         if setup.settings.learner.samples_packets and not self._sampler:
             self._sampler = Sampler(self._on_packet)
 
-    def configure(self, setup: Setup, redistributed: announcements.Routes) -> None:
+    def configure(
+        self, setup: Setup, redistributed: announcements.Routes, learner: Learner | None
+    ) -> None:
         self._announcer.configure(setup, redistributed)
         if self.monitor.watch_routes:
             self._announcer.on_routes()  # they may have changed since they were read
         with self.acting() as router:
-            router.configure(setup.settings)
+            router.configure(setup.settings, learner)
             self.setup = setup
             self.survey()
             self.announce()
@@ -112,6 +132,7 @@ class Engine:
         self.monitor.close()
         self._announcer.close()
         self._transport.close()
+        self.interfaces.flows.close()
         if self._sampler:
             self._sampler.close()
         self.circuits.close(keep)
@@ -179,6 +200,9 @@ class Engine:
         if changed or self._announcer.borders.is_waiting:
             self._announce_now()
         self._warnings["borders"] = self._announcer.borders.warnings()
+        self._warnings["flows"] = (
+            self.interfaces.flows.warnings + self.forwarding.flow_rules.warnings
+        )
         if self._sysctls.forwarding_changed():
             self._check_sysctls()
         self._report()
@@ -295,15 +319,14 @@ class Engine:
             self._timer = self._loop.call_later(router.deadline - time.monotonic(), self._on_timer)
         if self.inspector.endpoints.ends and (effects.routes or effects.prefixes):
             self.inspector.endpoints.protect(router)
-        if rerouted := bool(effects.routes):
-            self.forwarding.vacate(effects)
-        if effects.prefixes:  # a neighbour that hears of a prefix from us may use us for it
-            self.forwarding.apply(effects)
+        before, after = effects.writes()
+        if before:
+            self.forwarding.apply(before)
         self.circuits.flush()
         for datagram in effects.datagrams:
             self._transport.send(datagram)
-        if rerouted and not effects.prefixes:
-            self.forwarding.apply(effects)
+        if after:
+            self.forwarding.apply(after)
         for notice in effects.notices:
             level = logging.WARNING if notice.warning else logging.INFO
             log.log(level, "%s", notice.text, exc_info=notice.error, extra={"topic": notice.topic})

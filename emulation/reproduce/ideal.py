@@ -89,6 +89,12 @@ class IdealNode:
     def reconsider(self, destination: int) -> None:
         """The models ask for the weights whenever they need them."""
 
+    def sample(self, ports: object) -> None:
+        """The papers' packets belong to no flows."""
+
+    def pin(self, flow: object, destination: int, *ports: Port) -> None:
+        raise NotImplementedError("the papers' packets belong to no flows")
+
     def port_to(self, neighbour: int) -> Port:
         return next(port for port in self.ports if port.router == neighbour)
 

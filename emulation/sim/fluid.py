@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from random import Random
 
 from emulation.sim.network import PACKET_BYTES, STEP, Host, Totals, Wire
+from emulation.sim.transfers import TTL, Transfer, share_out
 
-TTL = 64
 TRICKLE = 1.0  # bit/s, below which traffic in a loop is not followed further
 
 
 @dataclass(frozen=True)
 class Flow:
-    """What became of the traffic in the latest step."""
+    """What became of the demands in the latest step."""
 
     offered: float = 0.0  # bit/s
     delivered: float = 0.0
@@ -30,6 +30,7 @@ class Fluid:
         self._wires = wires
         self._rng = rng
         self.demands: dict[Host, dict[Host, float]] = {}  # by destination, then by source
+        self.transfers: list[Transfer] = []
 
     def step(self) -> Flow:
         for wire in self._wires:
@@ -44,8 +45,13 @@ class Fluid:
                 delivered, hop_bits = delivered + arrived, hop_bits + hops * arrived
                 if not front:
                     break
+        share_out(self.transfers)
         for wire in self._wires:
+            wire.flows = {}
             self._queue(wire)
+        for transfer in self.transfers:
+            for wire in transfer.path:
+                wire.flows[transfer.flow] = transfer.rate
         return Flow(
             sum(sum(sources.values()) for sources in self.demands.values()),
             delivered,

@@ -1,20 +1,21 @@
 """Simulated routers and the wires between them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from emulation.topology import Link
-from protocol.links.interface import Count, Interface, Reading
-from protocol.node import Port
+from protocol.links.interface import Count, Interface, Reading, Samples
+from protocol.node import Flow, Port
 from protocol.router import Router
-from protocol.shared.effects import Datagram, NextHops
+from protocol.shared.effects import Datagram, NextHops, Writes
 from protocol.wire.prefixes import Prefix
 
 PACKET_BYTES = 1500
 STEP = 0.05  # seconds between updates of the traffic
 HEADERS = 62  # bytes in front of a datagram
+SMALL_FLOWS = 200  # into which the demands on a wire divide
 LAN = "lan"  # the interface that the wires of a shared LAN have in common
 DRIVER_SPEED = 1e10  # what a veth says of itself
 
@@ -53,6 +54,7 @@ class Wire:
     burst: int = 3000  # bytes that the shaper passes at once after a pause
     stalled_until: float = 0.0  # datagrams wait until then
     free_at: float = -1e9  # when the shaper has paid for the datagrams so far
+    flows: dict[Flow, float] = field(default_factory=dict)  # the bit/s of each transfer
     totals: Totals = _NOTHING
     before: Totals = _NOTHING  # a step earlier
 
@@ -109,6 +111,9 @@ class Host:
     wires: dict[str, Wire] = field(default_factory=dict)  # outgoing, by interface
     routes: dict[int, NextHops] = field(default_factory=dict)
     prefixes: dict[Prefix, int] = field(default_factory=dict)
+    pins: dict[Flow, Port] = field(default_factory=dict)
+    unwritten: Writes | None = None  # those that follow the datagrams of its last step
+    sampled: Collection[str] = ()  # interfaces
     wake_at: float = float("inf")
     frozen_until: float = 0.0  # its daemon gets no CPU until then
     unread: list[tuple[str, Datagram, float]] = field(default_factory=list)  # interface, arrival
@@ -176,3 +181,16 @@ class Host:
     def received(self, interface: str) -> Count:
         inward = (wire.receiver.wires[wire.interface] for wire in self.wires_to(interface, ""))
         return Count(sum(wire.counters(self.clock()).arrived for wire in inward))
+
+    def sample(self, strides: Mapping[str, int]) -> Mapping[str, Samples]:
+        before, self.sampled = self.sampled, strides
+        found: dict[str, dict[tuple[tuple[str, ...], Flow], float]] = {}
+        for wire in self.wires.values():
+            if wire.shown_as in strides and wire.shown_as in before:
+                flows, rest = dict(wire.flows), wire.offered - sum(wire.flows.values())
+                if flows and rest > 1:
+                    small = (Flow(b"", b"", 0, n) for n in range(SMALL_FLOWS))
+                    flows.update(dict.fromkeys(small, rest / SMALL_FLOWS))
+                neighbor, samples = (wire.receiver.link_local,), found.setdefault(wire.shown_as, {})
+                samples.update({(neighbor, flow): rate for flow, rate in flows.items()})
+        return found

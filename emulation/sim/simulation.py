@@ -2,6 +2,8 @@
 
 import heapq
 import itertools
+import math
+import socket
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from ipaddress import IPv4Address, IPv4Network
@@ -12,12 +14,13 @@ from emulation.errors import InputError
 from emulation.sim import paths
 from emulation.sim.fluid import Flow, Fluid
 from emulation.sim.network import HEADERS, STEP, Host, Wire
+from emulation.sim.transfers import Transfer
 from emulation.topology import Topology
 from emulation.topology.model import Demands
-from protocol import learners, snapshot
+from protocol import learners, node, snapshot
 from protocol.router import Router
 from protocol.settings import Settings
-from protocol.shared.effects import Datagram, Effects, Notice
+from protocol.shared.effects import Datagram, Effects, Notice, Writes
 from protocol.steering.last_resort import EVERYTHING
 from protocol.wire.prefixes import pack
 from routerd.config.loading import learner_and_params
@@ -57,6 +60,7 @@ class Simulation:
         self.topology = topology
         self.now = 0.0
         self.loss, self.jitter, self.repeats, self.reorder = loss, jitter, repeats, reorder
+        self.write_lag = 0.0  # seconds by which the writes that follow a step's datagrams do so
         self.flow = Flow()
         self.notices: dict[tuple[str, str], Notice] = {}  # the latest, by router and topic
         self.after_event: Callable[[str], None] | None = None
@@ -118,6 +122,18 @@ class Simulation:
                 sources = self._fluid.demands.setdefault(self._host(destination), {})
                 sources[self._host(source)] = rate
 
+    def start_transfer(self, source: str, destination: str, limit: float = math.inf) -> Transfer:
+        """An endless TCP transfer of at most `limit` bit/s. The result shows its rate and path."""
+        ends = self._host(source), self._host(destination)
+        ports = self._rng.randrange(1024, 65536), 5201
+        flow = node.Flow(ends[0].address.packed, ends[1].address.packed, socket.IPPROTO_TCP, *ports)
+        transfer = Transfer(*ends, flow, limit)
+        self._fluid.transfers.append(transfer)
+        return transfer
+
+    def stop_transfer(self, transfer: Transfer) -> None:
+        self._fluid.transfers.remove(transfer)
+
     # Faults, named as in the lab
 
     def link_down(self, a: str, b: str) -> None:
@@ -178,7 +194,8 @@ class Simulation:
             router.drain(())
 
     def kill(self, name: str) -> None:
-        self._host(name).router = None
+        host = self._host(name)
+        host.router = host.unwritten = None
 
     def restart(self, name: str, takes: float = START_UP) -> None:
         """A planned restart if it is running, and otherwise a start from nothing."""
@@ -256,7 +273,7 @@ class Simulation:
         self._starting.discard(host)
         settings = {**self._settings, **self._overrides.get(host.name, {})}
         host.router = self._new_router(host, settings, Random(self._rng.getrandbits(64)))
-        host.wake_at = float("inf")
+        host.wake_at, host.pins, host.unread = float("inf"), {}, []
         self._at(self.now + SETTLING, self._sweep, host, host.router)
         with self.acting(host.name) as router:
             router.set_interfaces(host.interfaces())
@@ -314,14 +331,14 @@ class Simulation:
                 self._step(host, host.router)
 
     def _step(self, host: Host, router: Router) -> None:
+        self._finish_writing(host)
         unread, host.unread = host.unread, []
         for interface, datagram, arrived in unread:
             age = [self.now - arrived] if arrived < self.now else []  # the first release takes none
             router.receive(interface, datagram.source, datagram.data, *age)
         effects = self._effects_of_step(router)
-        host.writes += len(effects.routes)
-        _apply(effects.routes, host.routes)
-        _apply(effects.prefixes, host.prefixes)
+        before, host.unwritten = effects.writes()
+        self._write(host, before)
         for notice in effects.notices:
             if notice.error:
                 raise notice.error
@@ -333,9 +350,27 @@ class Simulation:
         if wake_at < host.wake_at:
             host.wake_at = wake_at
             self._at(wake_at, self._wake, host)
-        if self.after_event:
-            self.changed = set(effects.routes)
+        if host.unwritten and self.write_lag:
+            self._at(self.now + self.write_lag, self._finish_writing, host)
+        else:
+            self._finish_writing(host)
+        if self.after_event and not (effects.routes or effects.prefixes):
+            self.changed = set()
             self.after_event(host.name)
+
+    def _finish_writing(self, host: Host) -> None:
+        writes, host.unwritten = host.unwritten, None
+        self._write(host, writes)
+
+    def _write(self, host: Host, writes: Writes | None) -> None:
+        if writes:
+            host.writes += len(writes.routes)
+            _apply(writes.pins, host.pins)
+            _apply(writes.routes, host.routes)
+            _apply(writes.prefixes, host.prefixes)
+            if self.after_event:
+                self.changed = set(writes.routes)
+                self.after_event(host.name)
 
     def _transmit(self, wire: Wire, datagram: Datagram) -> None:
         random, size = self._rng.random, HEADERS + len(datagram.data)
@@ -350,6 +385,7 @@ class Simulation:
         self._at(self.now + STEP, self._move_traffic)
         if (
             self._fluid.demands
+            or self._fluid.transfers
             or self.flow.offered
             or any(w.before is not w.totals for w in self.wires)
         ):

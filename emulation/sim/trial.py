@@ -61,6 +61,8 @@ def chaos_trial(
     options = {"hello": usual, "overrides": timers, "lan": lan, **options}
     sim = simulation(topology, algorithm, None, seed, loss, jitter, repeats=0.05, **options)
 
+    sim.write_lag = rng.choice((0.001, 0.02))
+
     def check_for_cycles(writer: str | None) -> None:
         """A write can only close a cycle that passes through its router."""
         if cycle := sim.find_cycle(sim.changed if writer else None, writer):

@@ -9,9 +9,9 @@ from pathlib import Path
 from types import ModuleType
 
 from protocol.learners.base import Estimate, Learner, Parameters
-from protocol.node import Node, Port
+from protocol.node import Flow, Node, Port
 
-__all__ = ["Estimate", "Learner", "Node", "Parameters", "Port", "find", "names"]
+__all__ = ["Estimate", "Flow", "Learner", "Node", "Parameters", "Port", "find", "names"]
 
 DEFAULT = "adaptive"
 ENTRY_POINT_GROUP = "routerd.learners"

@@ -1,12 +1,12 @@
 """The interface between a router and the algorithm that ranks its next hops."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import msgspec
 
-from protocol.node import Node, Port
+from protocol.node import Flow, Node, Port
 from protocol.wire.codec import Message, message
 
 
@@ -34,6 +34,7 @@ class Learner(ABC):
     uses_cost: ClassVar[bool] = False  # whether it goes by `Port.cost`, the operator's cost
 
     interval: float = 0.2  # seconds between calls of `on_tick`; ports are measured before each
+    flow_moves: int = 0  # how often one of `large_flows` has changed its next hop
 
     def __init__(self, node: Node, params: Any) -> None:
         self.node = node
@@ -69,6 +70,10 @@ class Learner(ABC):
     def explain(self, destination: int) -> Mapping[Port, Mapping[str, float]]:
         """The named parts that add up to each next hop's cost, for `routerd show route`."""
         return {}
+
+    def large_flows(self) -> Iterable[tuple[int, Port, Flow, float]]:
+        """Those that it tells apart, each with its destination, its next hop and its bit/s."""
+        return ()
 
     def restore(self, destination: int, table: Mapping[Port, Mapping[str, float]]) -> None:
         """Take back what `table` gave before a restart. Ports and names may be missing."""

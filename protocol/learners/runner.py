@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-from protocol.learners.base import Learner
+from protocol.learners.base import Learner, Parameters
 from protocol.learners.shortest_path import nearest
 from protocol.node import Node, Port
 from protocol.shared.context import Context
@@ -14,7 +14,24 @@ from protocol.wire.codec import MAX_COST
 T = TypeVar("T")
 
 FAILURE_PATTERN = r"learner .+ failed in \S+: "  # how `call` begins its warning
+SHORTEST_INTERVAL = 0.001  # seconds
 _REPORT = "learner_failure"
+
+
+class LearnerError(ValueError):
+    """A learner cannot be started."""
+
+
+def create(kind: type[Learner], node: Node, params: Parameters) -> Learner:
+    try:
+        learner = kind(node, params)
+        _checked_interval(learner)
+    except Exception as error:
+        text = f"learner {kind.name} failed in __init__: {error!r}"
+        failure = LearnerError(text)
+        failure.__dict__[_REPORT] = (text, None)
+        raise failure from error
+    return learner
 
 
 class Learning:
@@ -36,6 +53,14 @@ class Learning:
             self._context.counters.dropped["learner_error"] += 1
             self._context.warn("learner_error", text, error)
             return None
+
+    @property
+    def interval(self) -> float:
+        """The learner may change it at any time."""
+        return self.call(self.on_tick_interval) or Learner.interval
+
+    def on_tick_interval(self) -> float:
+        return _checked_interval(self.learner)
 
     def warnings(self) -> list[str]:
         remedy = "shortest paths are used where it gives no weights; the log has the traceback"
@@ -88,6 +113,13 @@ def _checked(weights: Mapping[Port, float]) -> Mapping[Port, float]:
     if weights and max(weights.values()) <= 0:
         raise ValueError("weights() gave no weight above 0; return {} to ask for shortest paths")
     return weights
+
+
+def _checked_interval(learner: Learner) -> float:
+    interval = learner.interval
+    if not (isinstance(interval, int | float) and interval >= SHORTEST_INTERVAL):
+        raise ValueError(f"interval must be at least {SHORTEST_INTERVAL} seconds, not {interval!r}")
+    return interval
 
 
 def _drop_our_frames(error: Exception) -> None:

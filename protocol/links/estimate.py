@@ -36,6 +36,7 @@ class Gauge:
         self.is_alone = True  # all that the interface sends goes to this neighbour
         self._small_tests, self._large_tests = Tests(), Tests()
         self._dropping_since = now
+        self.estimate = Estimate(Condition.CLEAN, 0.0, 0.0, "")
         self.set_interface(interface)
 
     def set_interface(self, interface: Interface) -> None:
@@ -112,6 +113,7 @@ class Gauge:
         self._port.reports, self._port.reverse_capacity = True, report.capacity
         before = classifier.condition
         sample = self.observer.on_report(now, report, before is Condition.QUEUED)
+        self._port.missed += bool(sample.small.lost)
         if not self._large_size:
             classifier.large.forget()  # no test could show that their loss is over
         is_outgrown = before is Condition.POLICED and capacity.basis is not Basis.MEASURED
@@ -168,7 +170,6 @@ class Gauge:
     def _show(self) -> None:
         port, capacity = self._port, self.capacity
         source = "learned" if capacity.basis in LEARNED else self._interface.source
-        self.estimate = Estimate(
-            self.classifier.condition, self.classifier.loss, capacity.rate, source
-        )
-        _, port.loss, port.capacity, port.capacity_source = self.estimate
+        estimate = Estimate(self.classifier.condition, self.classifier.loss, capacity.rate, source)
+        if estimate != self.estimate:
+            _, port.loss, port.capacity, port.capacity_source = self.estimate = estimate

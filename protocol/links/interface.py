@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
+from protocol.node import Flow
 from protocol.wire.codec import GROUP_V4, GROUP_V6
 
 
@@ -71,9 +72,16 @@ class Count(NamedTuple):
     taken_at: float = 0.0  # as in a Reading
 
 
+Samples = Mapping[tuple[tuple[str, ...], Flow], float]
+"""Bytes by neighbour and flow. The neighbour is all its addresses, or none if unknown."""
+
+
 class Meter(Protocol):
     """Asked only when the router needs to know, since each answer costs a system call."""
 
     def read(self) -> Mapping[str, Reading]: ...
 
     def received(self, interface: str) -> Count: ...
+
+    def sample(self, strides: Mapping[str, int]) -> Mapping[str, Samples] | None:
+        """By interface, as `Node.sample` does. One byte in each stride picks its packet."""

@@ -152,6 +152,7 @@ class NeighborTable:
                 neighbor.hello_now()
             if liveness.is_doubted != was_doubted:
                 neighbor.gauge.observer.receipts.forget()
+                neighbor.port.missed += 1
                 self._on_doubt(neighbor)
 
     def add(

@@ -6,13 +6,9 @@ since it is pushed up too. The wishes then form a cycle, and the smallest share 
 - A neighbour that forwards straight to us is sent a claim, and compares it with its own share.
 - In a longer cycle, the push carries the smallest share that it has met. If it comes back smaller
   than ours, we rise again and insist, and smaller shares let go instead of rising with us.
-
-A share says nothing of how much traffic a router has. Lest an idle neighbour keep it dropping
-packets, a hop that it needs for its traffic counts as its whole wish.
 """
 
 import math
-from collections.abc import Iterable
 from random import Random
 from typing import NamedTuple
 
@@ -25,8 +21,6 @@ MAJOR = 50  # per cent of a wish from which it is worth sending without batching
 STEADY = 0.05  # seconds for which a wish must stand before we act on it
 FIRST_RETRY = 0.2  # seconds, as are the next two; it doubles with each failure
 LAST_RETRY = 5.0
-OVERLOAD = 1.2  # of its capacity; chance alone puts a nearly full link a little over 1
-LASTING = 3  # reviews, a second apart; a learner that can end the overload has done so by then
 INSIST_AGAIN = 30.0  # insisting in vain moves other routers' flows for nothing
 
 
@@ -67,33 +61,6 @@ def detour_rank(guard: Guard, now: float, rng: Random) -> int:
         return 0
     guard.attempts[port].rank = rank
     return rank
-
-
-def review_needs(guard: Guard) -> bool:
-    """Returns whether the needed hops have changed."""
-    before, found = guard.needed, _find_needed(guard)
-    guard.needy_for = guard.needy_for + 1 if found else 0
-    guard.needed = found if guard.needy_for >= LASTING else set()
-    return guard.needed != before
-
-
-def _find_needed(guard: Guard) -> set[Port]:
-    """The wished hops that we lacked when all others overflowed, until the others have room."""
-    hops = guard.hops
-    if not guard.needed and not (hops and all(port.overrun for port in hops)):
-        return set()
-
-    def is_needed(port: Port) -> bool:
-        others = [other for other in hops if other is not port]
-        if not others or (port in hops and port not in guard.needed):
-            return False
-        # What the others would carry without it. Links also carry other destinations' traffic,
-        # so of two estimates the lower is the closer.
-        scaled = _traffic(others) * sum(hops.values()) / sum(hops[other] for other in others)
-        room = sum(other.capacity for other in others)
-        return min(scaled, _traffic(hops)) > room * (1 if port in guard.needed else OVERLOAD)
-
-    return set(filter(is_needed, guard.wish))
 
 
 def next_retry(guard: Guard, now: float) -> float:
@@ -154,7 +121,3 @@ def _fail(guard: Guard, port: Port, attempt: Attempt, now: float, rng: Random) -
         pause = min(FIRST_RETRY * 2**attempt.failures, longest)
     attempt.retry_at = now + pause * rng.uniform(0.5, 1.5)
     attempt.rank, attempt.failures = 0, min(attempt.failures + 1, 8)
-
-
-def _traffic(ports: Iterable[Port]) -> float:
-    return sum(port.utilisation * port.capacity for port in ports)

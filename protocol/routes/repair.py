@@ -17,7 +17,8 @@ MAX_TRIES = 3  # a neighbour whose way leads back through us rises too, and this
 def repair_rank(guard: Guard) -> int:
     repair = guard.repair = guard.repair or Repair(min(guard.floor + REACH, INFINITY))
     if searching := {port: share for port, share in guard.hops.items() if port in guard.distances}:
-        guard.hops, limit = searching, min(guard.rank_over(searching), INFINITY)
+        guard.admit(searching)
+        limit = min(guard.rank_over(searching), INFINITY)
     elif guard.has_hops or not guard.distances or guard.floor >= repair.reach:
         # Keeping the old hops withholds our grants until all who depend on us have heard.
         # So nobody picks a route that leads back to the break, and nothing counts upward.

@@ -1,7 +1,7 @@
 """The guards of all destinations: what they hear, what they decide, and whom they must tell."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from itertools import islice
 
 from protocol.ids import NOWHERE, dotted
@@ -43,6 +43,7 @@ class RouteTable:
         self.reachable: dict[int, None] = {}  # a set that keeps its order, so that runs replay
         self.stale: dict[int, None] = {}
         self.serial = 0
+        self.without_carrier: Set[str] = frozenset()  # interfaces that have just lost it
         self.leaving = False  # steer all traffic away from us
         self.barred_until = 0.0  # take no next hops before then, or later: see `Silence`
         self._barred_at = 0.0
@@ -74,12 +75,9 @@ class RouteTable:
     def reconsider_all(self) -> None:
         self.stale.update(dict.fromkeys(self.guards))
 
-    def tidy(self) -> None:
-        """Call it every second. The load decides which hops are needed, though no wish changes."""
-        is_overrun = any(port.overrun for port in self.neighbors)
-        for destination, guard in self.guards.items():
-            if (is_overrun or guard.needy_for) and detours.review_needs(guard):
-                self.stale[destination] = None
+    def set_pinned(self, destination: int, ports: Set[Port]) -> None:
+        if (guard := self.guards.get(destination)) and ports != guard.pinned:
+            guard.pinned, self.stale[destination] = ports, None
 
     def bar(self, seconds: float) -> None:
         self._barred_at = self._context.now
@@ -94,13 +92,7 @@ class RouteTable:
         return 0.0
 
     def frozen_for(self, guard: Guard) -> float:
-        """Seconds until its floor may rise again."""
-        if guard.frozen_until:
-            left = self._silence.ends(guard.missed_at, guard.frozen_until) - self._context.now
-            if left > 0:
-                return left
-            guard.frozen_until = 0.0
-        return 0.0
+        return guard.frozen_for(self._context.now, self._silence)
 
     def announce_silence(self, seconds: float) -> None:
         """Tell every router that we are about to be silent for that long."""
@@ -156,9 +148,7 @@ class RouteTable:
         self._holds.pop(port, None)
         self._silence.forget_past(now)
         for guard in self.guards.values():
-            if forwards_until > now and guard.may_use_us(port):
-                guard.missed_at, guard.frozen_until = now, max(guard.frozen_until, forwards_until)
-            guard.forget(port)
+            guard.lose(port, now, forwards_until)
         self.reconsider_all()
 
     def distrust(self, port: Port) -> None:
@@ -171,10 +161,7 @@ class RouteTable:
             )
             self._context.warn("unheard_neighbor", text)
         for guard in guards:
-            is_awaited = port in guard.waiting
             guard.forget(port)
-            if is_awaited:
-                guard.waiting.add(port)
             self.stale[guard.destination] = None
 
     def describe(self, destination: int, port: Port) -> tuple[Route, RouteNote | None]:
@@ -221,12 +208,10 @@ class RouteTable:
         is_guarded = self._context.settings.loop_guard
         guard.wish = wish if is_guarded or not wish else nearest(guard.distances)
         self._decide(guard)
-        while guard.rank > guard.floor and not guard.waiting:
-            if frozen_for := self.frozen_for(guard):
-                self._wake(guard, now + min(frozen_for, RECHECK))
-                break
-            guard.floor = guard.rank
+        while guard.rise(now, self._silence):
             self._decide(guard)
+        if guard.rank > guard.floor and not guard.waiting:
+            self._wake(guard, now + min(self.frozen_for(guard), RECHECK))
         if guard.local or guard.rank == INFINITY:
             guard.distance = 0 if guard.rank == 0 else INFINITY
         else:
@@ -242,13 +227,15 @@ class RouteTable:
         """Choose the hops and the rank."""
         now = self._context.now
         if guard.local and not (self.leaving and guard.destination != guard.router):
-            guard.hops, guard.repair, rank = {}, None, 0
+            guard.admit({})
+            guard.repair, rank = None, 0
         elif self.leaving:
             rank = INFINITY
         elif hops := choice.next_hops(guard):
-            guard.hops, guard.repair = hops, None
+            guard.admit(hops)
+            guard.repair = None
             detour = detours.detour_rank(guard, now, self._context.rng)
-            rank = min(max(guard.rank_over(hops), detour), INFINITY)
+            rank = min(max(guard.rank_over(guard.hops), detour), INFINITY)
             if guard.attempts:
                 self._wake(guard, detours.next_retry(guard, now))
         else:
@@ -282,7 +269,7 @@ class RouteTable:
             if guard.lost_at is None:
                 guard.lost_at = context.now
             if context.now >= guard.lost_at + DRAIN:
-                hops = guard.hops = {}
+                guard.admit(hops := {})
             if guard.local or context.now >= guard.lost_at + HOLD:
                 self._retire(guard)
                 return
@@ -294,16 +281,24 @@ class RouteTable:
         shares = {port: weight / total for port, weight in hops.items()}
         new = NextHops(shares, choice.backup(guard), on_hold)
         if new != old:
-            guard.installed = context.effects.routes[destination] = new
+            self._write(guard, new)
             if old is None:
                 self._on_reachable(destination, True)
             elif old.shares.keys() != hops.keys():
                 context.counters.reroutes += 1
 
+    def _write(self, guard: Guard, new: NextHops | None) -> None:
+        """Without an old route of ours, the kernel may hold an earlier process's."""
+        old, effects = guard.installed, self._context.effects
+        guard.installed = effects.routes[guard.destination] = new
+        given_up = old.ports - (new.ports if new else set()) if old else ()
+        if old is None or any(port.interface not in self.without_carrier for port in given_up):
+            effects.vacating.add(guard.destination)
+
     def _retire(self, guard: Guard) -> None:
         destination = guard.destination
         if guard.installed is not None:
-            guard.installed = self._context.effects.routes[destination] = None
+            self._write(guard, None)
             self._on_reachable(destination, False)
         if guard.local:
             guard.lost_at = None

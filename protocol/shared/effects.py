@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from protocol.node import Port
+from protocol.node import Flow, Port
 from protocol.wire.prefixes import Prefix
 
 
@@ -23,6 +23,10 @@ class NextHops(NamedTuple):
     backup: Port | None = None  # safe to use at once if the others lose carrier
     on_hold: bool = False  # they may be dead, so hold the packets during the repair, if possible
 
+    @property
+    def ports(self) -> set[Port]:
+        return {*self.shares, self.backup} if self.backup else {*self.shares}
+
 
 class Notice(NamedTuple):
     """Something for the operator to read. Notices of one `topic` share a rate limit."""
@@ -33,17 +37,37 @@ class Notice(NamedTuple):
     error: Exception | None = None
 
 
+class Writes(NamedTuple):
+    """For the kernel, in this order. None as a value means remove."""
+
+    pins: Mapping[Flow, Port | None]
+    routes: Mapping[int, NextHops | None]
+    prefixes: Mapping[Prefix, int | None]
+
+
 @dataclass(slots=True)
 class Effects:
-    """Carry out routes and prefixes before datagrams: the loop guard's grants vouch for them.
-
-    None as a value means remove.
-    """
-
     routes: dict[int, NextHops | None] = field(default_factory=dict)
+    vacating: set[int] = field(default_factory=set)  # those routes that give up a working hop
     prefixes: dict[Prefix, int | None] = field(default_factory=dict)
+    pins: dict[Flow, Port | None] = field(default_factory=dict)
     datagrams: list[Datagram] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
+
+    def writes(self) -> tuple[Writes | None, Writes | None]:
+        """Those to make before the datagrams are sent, and those to make after them.
+
+        The datagrams vouch that we have given hops up, and that we route the prefixes in them. All
+        else comes after them, so that the neighbours work while we write.
+        """
+        if self.prefixes or self.pins:
+            return Writes(self.pins, self.routes, self.prefixes), None
+        if not self.routes:
+            return None, None
+        # A destination that goes discards first, which takes one write however many prefixes it has.
+        before = {d: hops or NextHops({}) for d, hops in self.routes.items() if d in self.vacating}
+        after = {d: hops for d, hops in self.routes.items() if not hops or d not in before}
+        return Writes({}, before, {}) if before else None, Writes({}, after, {}) if after else None
 
 
 @dataclass(slots=True)

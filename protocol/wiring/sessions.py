@@ -55,6 +55,7 @@ class Sessions:
                 has_pages = True
                 self._prefixes.pages.receive(state, neighbor)
             else:
+                neighbor.port.missed += 1  # its learner may be a new one
                 neighbor.wants_all = bool(neighbor.algorithm)  # it may have room for more now
                 neighbor.port.reverse_capacity = state.capacity
                 neighbor.algorithm = _printable(state.algorithm) or "?"

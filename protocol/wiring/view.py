@@ -1,13 +1,15 @@
 """A router as its learner and its circuits see it."""
 
-from collections.abc import Collection, Mapping
-from ipaddress import IPv4Address, IPv6Address
+from collections.abc import Collection, Iterable, Mapping
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from random import Random
 
+from protocol.links.interface import Meter
 from protocol.neighbors.neighbor import Neighbor
 from protocol.neighbors.sender import Sender
-from protocol.node import Port
+from protocol.node import Flow, Port
 from protocol.prefixes.table import PrefixTable
+from protocol.routes.pins import Pins
 from protocol.routes.table import RouteTable
 from protocol.shared.context import Context
 from protocol.steering.steering import Steering
@@ -16,6 +18,7 @@ from protocol.wire.messages import LEARNER_CODES
 from protocol.wiring.timers import BATCH
 
 LEARNER_SHARE = 0.05  # of a link's capacity, at most, for a learner's messages
+SAMPLES = 250  # packets a second from a link whose flows a learner looks at
 
 _NO_PORTS: Mapping[Port, int] = {}
 
@@ -31,6 +34,8 @@ class View:
         prefixes: PrefixTable,
         sender: Sender,
         steering: Steering,
+        pins: Pins,
+        meter: Meter,
     ) -> None:
         self._context = context
         self._neighbors = neighbors
@@ -38,6 +43,8 @@ class View:
         self._prefixes = prefixes
         self._sender = sender
         self._steering = steering
+        self._pins = pins
+        self._meter = meter
         self.id = context.settings.router_id
         self.rng: Random = context.rng
         self.ports: Collection[Port] = neighbors.keys()
@@ -77,14 +84,48 @@ class View:
             return
         kind, dropped = KIND_OF[type(message)], self._context.counters.dropped
         size = len(kind.pack(message))  # a message that cannot be encoded fails in its sender
-        allowance = port.capacity * LEARNER_SHARE / 8
+        allowance = max(
+            port.capacity * LEARNER_SHARE / 8, 100.0
+        )  # a link too slow must still say so
         if kind.code in LEARNER_CODES and not neighbor.outbound.take(self.now, allowance, size):
             dropped["learner_rate"] += 1
+            port.missed += 1
         elif probe:
             self._sender.send_now(neighbor, message, probe=True)
         elif not neighbor.channel.queue(message, urgent):
             dropped["send_queue"] += 1
+            port.missed += 1
 
     def reconsider(self, destination: int) -> None:
         if destination in self._routes.guards:
             self._routes.stale[destination] = None
+
+    def sample(self, ports: Iterable[Port]) -> Mapping[Port, Mapping[Flow, float]] | None:
+        sent = {port: self._neighbors[port].gauge.observer.load.sent for port in ports}
+        strides = {port.interface: int(rate / 8 / SAMPLES) for port, rate in sent.items()}
+        if (samples := self._meter.sample(strides)) is None:
+            return None
+        found = {}
+        for port, rate in sent.items():
+            if (flows := samples.get(port.interface)) is not None:
+                scale = rate / (sum(flows.values()) or 1)
+                found[port] = {
+                    flow: size * scale
+                    for (addresses, flow), size in flows.items()
+                    if port.address in addresses
+                    or not (addresses or self._is_for_other(flow, port))
+                }
+        return found
+
+    def pin(self, flow: Flow, destination: int, *ports: Port) -> None:
+        self._pins.wish(flow, destination, ports)
+
+    def _is_for_other(self, flow: Flow, port: Port) -> bool:
+        """A tunnel with several neighbours does not show which one a packet is for."""
+        if self._neighbors[port].gauge.is_alone:
+            return False
+        shares = self.installed(self.locate(ip_address(flow.target)) or 0)
+        here = [each for each in shares if each.interface == port.interface]
+        return port is not self._pins.installed.get(
+            flow, max(here, key=shares.__getitem__) if here else None
+        )

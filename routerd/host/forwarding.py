@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from protocol.node import Port
 from protocol.routes.repair import likely_exits
 from protocol.routes.table import RouteTable
-from protocol.shared.effects import Effects, NextHops
+from protocol.shared.effects import NextHops, Writes
 from routerd.config.loading import Kernel
 from routerd.host.interfaces import Interfaces
 from routerd.host.waiting_room import WaitingRoom, queue_beside
 from routerd.kernel import neighbor_cache
 from routerd.kernel.fib import Fib, Hop
+from routerd.kernel.flow_rules import FlowRules
 from routerd.kernel.groups import PLACEHOLDERS
 from routerd.kernel.links import Link
 
@@ -29,6 +30,7 @@ class Forwarding:
         self.latency_counts = [0] * (len(LATENCY_BOUNDS) + 1)
         self.latency_sum = 0.0
         self.fib = Fib(kernel.table, kernel.metric, links, buckets, self._on_write)
+        self.flow_rules = FlowRules(kernel.table)
         self.routes: RouteTable | None = None  # once there is a router
         self._unprotected: dict[int, NextHops] = {}  # all their hops share one link
         self._exits: dict[int, tuple[Port, Hop]] = {}  # beside which their packets would wait
@@ -43,6 +45,7 @@ class Forwarding:
     def close(self, keep: bool) -> None:
         if self._review:
             self._review.cancel()
+        self.flow_rules.close()
         self.fib.close(keep)  # first, or a packet could open a queue again
         self._waiting_room.close(() if keep else self._interfaces.indexes.values())
 
@@ -56,26 +59,18 @@ class Forwarding:
         links = ((self._links.get(hop.ifindex), hop.gateway) for hop in (*used, *cached))
         return [(link.name, address) for link, address in links if link and link.build.resolves]
 
-    def vacate(self, effects: Effects) -> None:
-        """Make the writes that the step's datagrams vouch for: those that give up a live hop.
-
-        The others can follow the datagrams, so that neighbours work while we write.
-        """
-        for destination, hops in list(effects.routes.items()):
-            used = self._used.get(destination)  # None: the kernel may hold an earlier run's hops
-            if used is None or any(map(self._has_carrier, used - _ports(hops))):
-                self._write(destination, hops or NextHops({}))
-                if hops:
-                    del effects.routes[destination]
-
-    def apply(self, effects: Effects) -> None:
+    def apply(self, writes: Writes) -> None:
         """A prefix moves only once its new destination is ready, and before its old one goes."""
-        for destination, hops in effects.routes.items():
+        if writes.pins:
+            self.flow_rules.change(
+                {f: self._hop(port) if port else None for f, port in writes.pins.items()}
+            )
+        for destination, hops in writes.routes.items():
             if hops is not None:
                 self._write(destination, hops)
-        if effects.prefixes:
-            self.fib.set_prefixes(effects.prefixes.items())
-        for destination, hops in effects.routes.items():
+        if writes.prefixes:
+            self.fib.set_prefixes(writes.prefixes.items())
+        for destination, hops in writes.routes.items():
             if hops is None:
                 for table in (self._used, self._unprotected, self._exits):
                     table.pop(destination, None)
@@ -86,7 +81,7 @@ class Forwarding:
             self._review = asyncio.get_running_loop().call_later(REVIEW, self._renew_exits)
 
     def _write(self, destination: int, hops: NextHops) -> None:
-        used, self._used[destination] = self._used.get(destination, ()), _ports(hops)
+        used, self._used[destination] = self._used.get(destination, ()), hops.ports
         port, neighbor = self._exits.get(destination, (None, None))
         is_cut = hops.on_hold or not any(map(self._is_live, used))
         if neighbor and port and self._is_live(port) and is_cut:
@@ -125,17 +120,9 @@ class Forwarding:
     def _is_live(self, port: Port) -> bool:
         return self.routes is not None and port in self.routes.neighbors
 
-    def _has_carrier(self, port: Port) -> bool:
-        link = self._links.get(self._interfaces.indexes.get(port.interface, 0))
-        return link is None or link.up
-
     def _hop(self, port: Port) -> Hop:
         return Hop(self._interfaces.indexes[port.interface], self._interfaces.gateway(port))
 
     def _on_write(self, seconds: float) -> None:
         self.latency_counts[bisect_left(LATENCY_BOUNDS, seconds)] += 1
         self.latency_sum += seconds
-
-
-def _ports(hops: NextHops | None) -> set[Port]:
-    return {port for port in (*hops.shares, hops.backup) if port} if hops else set()

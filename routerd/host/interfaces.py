@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from ipaddress import IPv6Address
 
-from protocol.links.interface import Count, Interface, Reading
+from protocol.links.interface import Count, Interface, Reading, Samples
 from protocol.node import BACKUP_ONLY, DRAINED, Port
 from protocol.wire.codec import MAX_COST
 from routerd.config.globs import exclusion, selects
 from routerd.config.loading import Setup
 from routerd.host import usability
 from routerd.host.tunnels import Tunnel, is_tunnel
+from routerd.kernel.flow_sampler import FlowSampler
 from routerd.kernel.links import Link
 from routerd.kernel.queues import Queues
 
@@ -29,6 +30,7 @@ class Interfaces:
     def __init__(self, links: Mapping[int, Link]) -> None:
         self._links = links
         self.queues = Queues()
+        self.flows = FlowSampler()
         self.indexes: dict[str, int] = {}  # of those that match the config
         self.names: dict[int, str] = {}
         self.warnings: list[str] = []
@@ -118,6 +120,10 @@ class Interfaces:
 
     def received(self, interface: str) -> Count:
         return Count(self.queues.received_bytes(self.indexes[interface]), time.monotonic())
+
+    def sample(self, strides: Mapping[str, int]) -> Mapping[str, Samples] | None:
+        found = self.flows.read({self.indexes[name]: stride for name, stride in strides.items()})
+        return None if found is None else {self.names[i]: each for i, each in found.items()}
 
     def _ipv4_source(self, link: Link) -> str:
         """The link's own address, or for an unnumbered link the router's, loopback first."""

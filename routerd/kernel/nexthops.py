@@ -123,7 +123,7 @@ class Nexthops:
         identifier = self.singles.get(hop)
         if not identifier:
             return False
-        if self._write([Request(netlink.NEW_NEXTHOP, netlink.REPLACE, _single(identifier, to))])[0]:
+        if self._write([Request(netlink.NEW_NEXTHOP, netlink.REPLACE, single(identifier, to))])[0]:
             return False
         self._diverted[identifier] = to
         return True
@@ -206,7 +206,7 @@ class Nexthops:
                     raise
                 identifier = self._create(lambda new: _blackhole(new, socket.AF_INET))
         else:
-            identifier = self._create(lambda new: _single(new, hop))
+            identifier = self._create(lambda new: single(new, hop))
         self.singles[hop] = identifier
         return identifier
 
@@ -236,7 +236,7 @@ def _blackhole(identifier: int, family: int) -> Message:
     )
 
 
-def _single(identifier: int, hop: Hop) -> Message:
+def single(identifier: int, hop: Hop) -> Message:
     family = socket.AF_INET6 if hop.ipv6 else socket.AF_INET
     gateway = socket.inet_pton(family, hop.gateway)
     return _single_template(family).fill(identifier, hop.ifindex, gateway)

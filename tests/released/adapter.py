@@ -59,6 +59,7 @@ class Release:
         old = router.step()
         return Effects(
             routes={d: hops and recast(hops, NextHops) for d, hops in old.routes.items()},
+            vacating=set(old.routes),
             prefixes=old.prefixes,
             datagrams=[recast(each, Datagram) for each in (*hellos, *old.datagrams)],
             notices=[recast(each, Notice) for each in old.notices],

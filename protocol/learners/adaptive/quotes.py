@@ -3,16 +3,14 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from protocol.learners.adaptive.prices import LinkPrice
+from protocol.learners.adaptive.prices import LinkPrice, P
 from protocol.node import Port
 from protocol.wire.codec import message
 
-LEAST_TOLERANCE = 0.3  # of an idle hop
-TOLERANCE = 0.4  # of the part of a cost that is congestion
-NEWS = 0.5  # of the tolerance: the change of a cost that is worth a message
-IDLE_NEWS = 0.1  # of an idle hop
 TIE = 0.2  # of an idle hop: paths this alike when idle are equally good
 NARROW = 0.7  # of the best path's capacity, below which a connection is better off sharing that
+BALANCES, RELAYS = 1, 2
+TOL = P("TOL", 0.4)
 
 
 @message(63, "quote", "IfffBBH")
@@ -21,16 +19,18 @@ class Quote(NamedTuple):
 
     destination: int
     value: float  # the mean cost of its next hops
-    idle: float  # the cost of the best of them without congestion
+    idle: float  # the cost of the best of them without load
     narrowest: float  # the unit of the slowest link on that path
-    overrun: int  # 1 if any link on its paths is
-    balances: int = 0  # 1 if the sender splits this traffic between the receiver and others
+    overrun: int = 0  # 1 if its paths are full; only the second release looks at it
+    # BALANCES: the sender splits this traffic between the receiver and others.
+    # RELAYS: it sends it on over the same LAN by which it would come from the receiver.
+    balances: int = 0
     hops: int = 0  # the sender's distance, if its best path is that short
 
     @property
-    def path(self) -> tuple[float, float, int]:
+    def path(self) -> tuple[float, float, int, int]:
         """The part that does not depend on load."""
-        return self.idle, self.narrowest, self.hops
+        return self.idle, self.narrowest, self.hops, self.balances & RELAYS
 
     def at(self, hops: int) -> "Quote":
         """What it means once the sender is that far away: its new links cost as the old ones did.
@@ -44,11 +44,11 @@ class Quote(NamedTuple):
         return self._replace(value=max(self.value - self.idle, 0.0) + idle, idle=idle, hops=hops)
 
     def differs(self, other: "Quote", hop: float) -> bool:
-        """`hop` is the cost of an idle hop."""
+        """By half of what its receiver would act on. `hop` is the cost of an idle hop."""
         return (
-            abs(self.value - other.value) > NEWS * tolerance(self.value, self.idle, hop)
-            or abs(self.idle - other.idle) > IDLE_NEWS * hop
-            or abs(self.narrowest - other.narrowest) > IDLE_NEWS * self.narrowest
+            abs(self.value - other.value) > tolerance(self.value, self.idle, hop) / 2
+            or abs(self.idle - other.idle) > TIE / 2 * hop
+            or abs(self.narrowest - other.narrowest) > TIE / 2 * self.narrowest
             or self.overrun != other.overrun
             or self.balances != other.balances
         )
@@ -56,23 +56,26 @@ class Quote(NamedTuple):
 
 @message(62, "quote-request", "I")
 class QuoteRequest(NamedTuple):
-    """The sender has restarted, and has forgotten what it was told."""
+    """From a router of the second release: it has restarted, and forgotten what it was told."""
 
     destination: int
 
 
+@message(61, "shed", "If")
+class Shed(NamedTuple):
+    """From a router of the second release. Its next quote says the same, so this is ignored."""
+
+    destination: int
+    fraction: float
+
+
 def tolerance(value: float, idle: float, hop: float) -> float:
-    """The difference of cost that is not worth acting on. Congestion is the noisy part."""
-    return LEAST_TOLERANCE * hop + TOLERANCE * max(value - idle, 0.0)
-
-
-def assumed(destination: int, hops: int, unit: float) -> Quote:
-    """What a neighbour's silence means: idle links, all as fast as the one to it."""
-    return Quote(destination, hops * unit, hops * unit, unit, 0)
+    """The difference of cost that is not worth acting on. Load is the noisy part."""
+    return 0.3 * hop + TOL * max(value - idle, 0.0)
 
 
 class Paths:
-    """One destination's paths as they would be without congestion. This seldom changes."""
+    """One destination's paths as they would be without load. This seldom changes."""
 
     def __init__(
         self,
@@ -84,11 +87,16 @@ class Paths:
         self.distance = min(distances.values())
         self.idle: dict[Port, float] = {}
         self.narrowest: dict[Port, float] = {}
+        beyond = {}
         for port, hops in distances.items():
-            link = links[port]
-            quote = quotes[port].at(hops - 1) if port in quotes else assumed(0, hops - 1, link.unit)
-            self.idle[port] = link.idle + quote.idle
-            self.narrowest[port] = max(link.unit, quote.narrowest)
+            link, quote = links[port], quotes.get(port) if hops > 1 else None
+            # Without a quote, its links count as idle, and as fast as the one to it.
+            beyond[port] = quote.at(hops - 1).idle if quote else (hops - 1) * link.unit
+            self.idle[port] = link.idle + beyond[port]
+            self.narrowest[port] = max(link.unit, quote.narrowest if quote else 0.0)
+        for port, quote in quotes.items():
+            if quote.balances & RELAYS and port in distances and _is_vain(port, beyond, links):
+                del self.idle[port]
         best = min(self.idle, key=self.idle.__getitem__)
         self.hop = min(links[best].unit, self.idle[best] / distances[best])
         self.best = {
@@ -96,5 +104,19 @@ class Paths:
             for port, idle in self.idle.items()
             if idle <= self.idle[best] + TIE * self.hop and distances[port] <= distances[best]
         }
-        slowest = max(self.narrowest[port] for port in self.best)
-        self.narrow = [port for port, unit in self.narrowest.items() if NARROW * unit > slowest]
+        self.slowest = max(self.narrowest[port] for port in self.best)
+        self.narrow = [port for port in self.idle if NARROW * self.narrowest[port] > self.slowest]
+
+
+def _is_vain(relay: Port, beyond: Mapping[Port, float], links: Mapping[Port, LinkPrice]) -> bool:
+    """A detour over the same switch begins and ends at the same ports as the direct way does.
+
+    So it cannot relieve them, and only serves where the direct way is lossy or much longer.
+    """
+    return any(
+        port.interface == relay.interface
+        and cost < beyond[relay]
+        and not links[port].parts["loss"]
+        and links[port].delay < links[relay].delay + 1
+        for port, cost in beyond.items()
+    )
