@@ -16,6 +16,7 @@ from emulation.sim.fluid import Flow, Fluid
 from emulation.sim.network import HEADERS, STEP, Host, Wire
 from emulation.sim.transfers import Transfer
 from emulation.topology import Topology
+from emulation.topology.links import as_mesh
 from emulation.topology.model import Demands
 from protocol import learners, node, snapshot
 from protocol.router import Router
@@ -57,6 +58,8 @@ class Simulation:
         physical: bool = False,
         **settings: Any,
     ) -> None:
+        topology, on_lan = as_mesh(topology)
+        lan = on_lan.union(lan)
         self.topology = topology
         self.now = 0.0
         self.loss, self.jitter, self.repeats, self.reorder = loss, jitter, repeats, reorder
@@ -81,7 +84,7 @@ class Simulation:
             for sender, receiver in ((a, b), (b, a)):
                 wire = Wire(link, sender, receiver, f"eth{index}", link.rate, link.delay)
                 wire.loss, wire.on_lan = link.loss, link.a in lan and link.b in lan
-                wire.is_physical = physical
+                wire.is_physical = physical or link.unshaped
                 sender.wires[wire.interface] = wire
                 self.wires.append(wire)
         self._fluid = Fluid(self.wires, Random(seed))
