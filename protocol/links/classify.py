@@ -8,6 +8,7 @@ A policer drops without queueing, so at first it looks like a bad line. Traffic 
 anyway, which is the experiment that tells the two apart.
 """
 
+import math
 from collections import deque
 from enum import Enum
 from itertools import pairwise
@@ -33,7 +34,7 @@ class Classifier:
         self.samples: deque[Sample] = deque(maxlen=HISTORY)
         self.small, self.large = Loss(prior=30), Loss(prior=1)
         self._standing = 0  # samples in a row that showed a queue
-        self._since_queue = HISTORY  # samples since the last of them
+        self._queue_at = -math.inf  # the last of them
         self._limit = 0.0  # bit/s: a load above this was on the link at every loss so far
         self._trial_ends = 0.0
 
@@ -45,7 +46,9 @@ class Classifier:
 
     @property
     def may_be_queued(self) -> bool:
-        return self._since_queue < PROOF
+        """Whether a queue has shown since the latest sample's datagrams were sent."""
+        last = self.samples[-1] if self.samples else None
+        return bool(last and min(last.sent_from, last.at) <= self._queue_at)
 
     @property
     def looks_short(self) -> bool:
@@ -61,7 +64,8 @@ class Classifier:
         self.samples.append(sample)
         shows_queue = sample.overflowed or (may_queue and sample.queue > 0)
         self._standing = self._standing + 1 if shows_queue else 0
-        self._since_queue = 0 if shows_queue else self._since_queue + 1
+        if shows_queue:
+            self._queue_at = sample.at
         self.full_rate = 0.0
         if self._is_queued():
             self.condition = Condition.QUEUED

@@ -108,11 +108,11 @@ class Gauge:
         self.trains.on_result(now, *result, self.capacity, self.observer.round_trip.latest)
         self._show()
 
-    def on_report(self, now: float, report: wire.Report) -> None:
+    def on_report(self, now: float, report: wire.Report, hold: float) -> None:
         classifier, capacity, interface = self.classifier, self.capacity, self._interface
         self._port.reports, self._port.reverse_capacity = True, report.capacity
         before = classifier.condition
-        sample = self.observer.on_report(now, report, before is Condition.QUEUED)
+        sample = self.observer.on_report(now, report, before is Condition.QUEUED, hold)
         self._port.missed += bool(sample.small.lost)
         if not self._large_size:
             classifier.large.forget()  # no test could show that their loss is over

@@ -24,6 +24,7 @@ class Sample(NamedTuple):
     at: float
     small: Tally  # our own datagrams
     large: Tally
+    sent_from: float  # when the first of those was sent
     queue: float  # seconds that every probe waited beyond the jitter, or 0
     jitter: float  # seconds, at most
     overflowed: bool  # our own queue
@@ -66,17 +67,19 @@ class Observer:
             queued = self.local_queue + reply.queue_delay > EMPTY_QUEUE
             self.round_trip.add(seconds, queued or is_busy or self._they_are_busy)
 
-    def on_report(self, now: float, report: wire.Report, is_queued: bool) -> Sample:
+    def on_report(self, now: float, report: wire.Report, is_queued: bool, hold: float) -> Sample:
+        """`hold` is the neighbour's, which grows when it is slow to read its sockets."""
         self._they_are_busy = bool(report.flags & wire.BUSY)
         if report.flags & wire.HAS_TRIP:
             self.one_way.add(report.trip, is_queued)
         received = None
         if report.flags & wire.HAS_COUNT and report.received != self._received:
             received = self._received = report.received
+        overdue = now - self.round_trip.latest - 2 * hold
         overflowed, self._has_overflowed = self._has_overflowed, self.overflows
         return Sample(
             now,
-            *self.receipts.settle(report.highest, report.seen, now - self.round_trip.latest),
+            *self.receipts.settle(report.highest, report.seen, overdue),
             self.one_way.queue,
             self.one_way.noise,
             overflowed,

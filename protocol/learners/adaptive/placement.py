@@ -37,6 +37,7 @@ class _Search:
     pause: float = 0.0  # between surveys; it grows while they find nothing
     present: tuple[SurveyReply, float] | None = None  # with the time of its arrival
     others: list[SurveyReply] = field(default_factory=list)
+    is_hindered: bool = False  # by the last survey, so that other paths are worth a look
     moves: int = 0
 
 
@@ -71,8 +72,8 @@ class Placement:
                 self._decide(large, search, search.present[0])
             is_steady = large.tag in self._flows.active and not large.wanted
             if is_steady and node.now >= search.next_at:
-                search.next_at, search.present, search.others = node.now + LINGER, None, []
-                self._begin_survey(large)
+                search.next_at = node.now + SETTLING + search.pause  # in case no reply comes
+                self._begin_survey(large, search.is_hindered)
             self._pin(large)
 
     def on_survey(self, arrival: Port, survey: Survey) -> None:
@@ -81,7 +82,7 @@ class Placement:
             return
         if not survey.branches and (search := self._searches.get(survey.tag)):
             # A router further upstream has more paths to choose from.
-            search.next_at, search.present = node.now + 2 * LINGER, None
+            search.next_at, search.present, search.others = node.now + 2 * LINGER, None, []
         if node.is_local(survey.destination):
             reply = SurveyReply(survey.tag, not survey.branches, len(route) - 1, 0, 0, 0, 0, route)
             node.send(arrival, reply, urgent=True)
@@ -130,10 +131,12 @@ class Placement:
             if place.route[1:]:
                 self._node.send(port, place._replace(route=place.route[1:]), urgent=True)
 
-    def _begin_survey(self, large: LargeFlow) -> None:
+    def _begin_survey(self, large: LargeFlow, branch: bool) -> None:
         if paths := self._paths(large.destination):
             survey = Survey(large.destination, large.tag, 0, MAX_COST, ())
             self._forward(survey, 0, [large.port])
+            if not branch:
+                return
             budget = min(
                 min(paths.idle.values()) + DETOUR * max(paths.narrowest.values()), MAX_COST
             )
@@ -157,10 +160,24 @@ class Placement:
     def _decide(self, large: LargeFlow, search: _Search, here: SurveyReply) -> None:
         node, search.present = self._node, None
         better = _better(here, search.others, large.rate, may_shift=search.moves < SIDEWAYS)
-        if not better:
-            search.pause = min(2 * search.pause + 0.1, LINGER / 2)
-        else:
-            search.pause = 0.0
+        if P("DBG", 0):
+            print(
+                "DBG",
+                round(node.now % 1000, 2),
+                node.id % 256,
+                large.tag % 1000,
+                round(large.rate / 1e5),
+                search.moves,
+                [
+                    f"{'-'.join(str(s >> 32 & 255) for s in x.route)}:{x.crowd:.0f}/{x.pace:.0f}/{x.idle:.0f}/{x.is_full}"
+                    for x in [here, *search.others]
+                ],
+                len(better),
+                flush=True,
+            )
+        was_hindered, search.is_hindered = search.is_hindered, self._is_hindered(large, here)
+        is_news = bool(better) or search.is_hindered > was_hindered
+        search.pause, search.others = 0.0 if is_news else min(2 * search.pause + 0.1, SETTLING), []
         if better and node.rng.random() < CHANCE:
             route, flow = node.rng.choice(better).route, large.flow
             self.on_place(Place(len(flow.source), *flow, route))
@@ -168,8 +185,16 @@ class Placement:
             search.pause = min(max(search.moves - SIDEWAYS, 0) ** 2 / 2, 30.0)
             for other in self._searches.values():  # what they found may have just been taken
                 if other.present:
-                    other.next_at, other.present = node.now, None
+                    other.next_at, other.present, other.others = node.now, None, []
         search.next_at = node.now + search.pause
+
+    def _is_hindered(self, large: LargeFlow, here: SurveyReply) -> bool:
+        """Whether any other path could be better, if it were empty."""
+        paths = self._paths(large.destination)
+        return paths is not None and (
+            here.idle > min(paths.idle.values()) + 2 * TIE * paths.hop
+            or (here.is_full and here.pace * (1 - TIE) > min(paths.narrowest.values()))
+        )
 
     def _pin(self, large: LargeFlow) -> None:
         paths = self._paths(large.destination)

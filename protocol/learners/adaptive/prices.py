@@ -90,5 +90,5 @@ class LinkPrice:
         self.idle = sum(self.parts.values())
         # Single readings are too noisy for a steeper price, but their slow average is not.
         brimming = P("BRIM", 5) ** min(max(self._lasting - 0.96, 0.0) / 0.04, 1.0)
-        load = load_price(self.utilisation) * brimming + P("COLL", 3) * self._collisions
+        load = load_price(self.utilisation) * brimming + P("COLL", 0) * self._collisions
         self.cost = self.idle + self.unit * load

@@ -74,8 +74,8 @@ def test_a_datagram_that_is_read_late_is_not_lost():
     receipts = Receipts()
     for counter in (1, 2, 3):
         receipts.expect(counter, now=0.0)
-    assert receipts.settle(highest=3, seen=0b001, sent_by=1.0)[0] == Tally()
-    assert receipts.settle(highest=3, seen=0b101, sent_by=1.0)[0] == Tally(arrived=2, lost=1)
+    assert receipts.settle(highest=3, seen=0b001, overdue=1.0)[0] == Tally()
+    assert receipts.settle(highest=3, seen=0b101, overdue=1.0)[0] == Tally(arrived=2, lost=1)
 
 
 def test_what_our_own_socket_dropped_is_not_reported_as_lost():
