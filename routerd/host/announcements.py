@@ -4,17 +4,15 @@ import asyncio
 from collections.abc import Callable, Iterable
 from itertools import islice
 
-import msgspec
-
 from protocol.prefixes.table import PrefixTable
-from protocol.wire.prefixes import Network, Prefix, covers, pack, unroutable
+from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
+from routerd.host import redistribution
 from routerd.host.borders import Borders
+from routerd.host.redistribution import Found, Reason, redistributed
 from routerd.host.slices import SlicedJob, Steps, in_slices
 from routerd.kernel.monitor import Monitor
 from routerd.logs import log
-
-Routes = dict[Prefix, bool]  # whether each is another routing daemon's
 
 
 class Announcer:
@@ -36,12 +34,14 @@ class Announcer:
         self._reader: asyncio.Task[None] | None = None
         self._is_stale = False
         self.borders = Borders()
+        self.withheld: frozenset[Prefix] = frozenset()  # by their checks
+        self.skipped: dict[Prefix, Reason] = {}  # though they lie inside a `redistribute` list
+        self.warnings: list[str] = []
         # At once, so that a restart never withdraws them.
         self.configure(setup, redistributed(setup))
 
-    def configure(self, setup: Setup, routes: Routes) -> None:
-        """`routes` comes from `redistributed`."""
-        self._setup, self._routes = setup, routes
+    def configure(self, setup: Setup, found: Found) -> None:
+        self._setup, self._found = setup, found
         self._seen: object = None
         self._reviewed: object = None
         self._monitor.watch_routes = _watches_routes(setup)
@@ -66,7 +66,7 @@ class Announcer:
             self._reader.cancel()
 
     def _compose(self) -> Steps:
-        setup, routes, table = self._setup, self._routes, self._table
+        setup, (routes, skipped), table = self._setup, self._found, self._table
         if not setup.config.redistribute.kernel:
             self.borders = Borders()
         elif (state := (table.changes, routes)) != self._reviewed or self.borders.is_waiting:
@@ -74,7 +74,14 @@ class Announcer:
             yield from self.borders.review(table, routes, setup)
         addresses = [(link.up, link.addresses) for link in self._monitor.links.values()]
         echoes, limit = self.borders.echoes, setup.config.limits.prefixes
-        seen = setup, [each for each in addresses if each[1]], routes, echoes
+        seen = (
+            setup,
+            [each for each in addresses if each[1]],
+            routes,
+            skipped,
+            echoes,
+            self.withheld,
+        )
         if seen == self._seen:
             return
         self._seen = seen
@@ -90,9 +97,15 @@ class Announcer:
             borrowed.update(filter(routes.get, new))
 
         yield from in_slices(setup.config.announce, add_listed)
-        connected = [(a.network, "connected") for up, some in addresses if up for a in some]
-        prefixes.update(dict.fromkeys(_wanted(setup, connected)))
+        connected = redistribution.connected(setup, self._monitor.links.values())
+        prefixes.update(dict.fromkeys(connected.routes))
         yield from in_slices(routes, add_routes)
+        self.skipped = {
+            p: why for p, why in (skipped | connected.skipped).items() if p not in prefixes
+        }
+        self.warnings = list(redistribution.warnings(self.skipped.items()))
+        for prefix in self.withheld:
+            prefixes.pop(prefix, None)
         if len(prefixes) > limit:
             text = "announcing %d of %d prefixes: limits.prefixes is reached"
             log.warning(text, limit, len(prefixes))
@@ -101,31 +114,14 @@ class Announcer:
     async def _read(self) -> None:
         while self._is_stale:
             self._is_stale, setup = False, self._setup
-            routes = await asyncio.to_thread(redistributed, setup)
+            found = await asyncio.to_thread(redistributed, setup)
             if setup is self._setup:
-                self._routes = routes
+                self._found = found
                 self.update()
             else:
                 self._is_stale = True
 
 
-def redistributed(setup: Setup) -> Routes:
-    """Other programs' routes that the config wants announced."""
-    return _wanted(setup, Monitor.foreign_routes()) if _watches_routes(setup) else {}
-
-
 def _watches_routes(setup: Setup) -> bool:
-    return bool(setup.config.redistribute.static or setup.config.redistribute.kernel)
-
-
-def _wanted(setup: Setup, found: Iterable[tuple[Network, str]]) -> Routes:
-    packed = ((pack(network), kind) for network, kind in found)
-    inside = msgspec.structs.asdict(setup.config.redistribute)
-    inside["daemon"] = inside["kernel"]
-    return {
-        prefix: kind == "daemon"
-        for prefix, kind in packed
-        if any(covers(outer, prefix) for outer in inside[kind])
-        and not unroutable(prefix)
-        and setup.exports.allows(prefix)
-    }
+    lists = setup.config.redistribute
+    return bool(lists.connected or lists.static or lists.kernel)
