@@ -28,6 +28,8 @@ REFRESH = 60.0  # seconds after which quotes are repeated, though none seems to 
 RESTORED = 1.5  # seconds for which the shares from before a restart stand, while we catch up
 GEO = P("GEO", 1)
 JUMP = P("JUMP", 10)
+QUICK = P("QUICK", 2)
+OVER = load_price(P("OVER", 1.05))
 DEFER = P("DEFER", 1)
 
 
@@ -78,6 +80,7 @@ class Adaptive(Learner):
         self._refreshed: dict[Port, tuple[int, float]] = {}  # its `missed`, and the time
         self._narrowest: dict[Port, float] = {}  # bit/s of the slowest path that each has quoted
         self._ticked_at = node.now
+        self._is_overflowing = False
 
     def weights(self, destination: int) -> Mapping[Port, float]:
         state = self._state(destination)
@@ -108,7 +111,7 @@ class Adaptive(Learner):
 
     def on_tick(self) -> None:
         now = self.node.now
-        elapsed, self._ticked_at = max(now - self._ticked_at, self.params.round), now
+        elapsed, self._ticked_at = max(now - self._ticked_at, self.interval), now
         narrowest = self._narrowest
         self._flows.update(
             elapsed, {p: min(p.capacity, narrowest.get(p, math.inf)) for p in self.node.ports}
@@ -118,8 +121,11 @@ class Adaptive(Learner):
         self._placement.run()
         self.flow_moves = self._flows.moves
         awake, self._awake = self._awake, {}
+        self._is_overflowing = False
         for destination in awake:
             self._visit(destination)
+        is_quick = self._is_overflowing and not self.node.is_starved
+        self.interval = self.params.round / (QUICK if is_quick else 1)
 
     def on_port_down(self, port: Port) -> None:
         for table in (self._links, self._priced, self._refreshed, self._narrowest):
@@ -254,8 +260,9 @@ class Adaptive(Learner):
         is_settled = False
         if paths.distances.keys() >= installed.keys():  # or a reroute is under way
             self._tell(destination, state, paths, q)
-            if node.now >= state.moves_from:
-                state.moves_from = node.now + params.round / 2
+            if node.now >= state.moves_from and not all(self._links[p].paused_for for p in wish):
+                state.moves_from = node.now + self.interval / 2
+                self._is_overflowing |= any(q[p] > OVER * paths.narrowest[p] for p in installed if p in q)
                 self._prefer_fast_paths(shares, paths, q)
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
         if not is_settled:

@@ -45,25 +45,28 @@ class LinkPrice:
         self.delay = 0.0  # in units
         self.utilisation = 0.0  # smoothed, and without the large transfers
         self._lasting = self._collisions = self._loss = 0.0
-        self._before = 0.0  # the utilisation a round ago
-        self._idle_for = 0.0
+        self.paused_for = 0.0  # seconds
         self._has_delay = False
 
     def read_load(self, reading: float, flows: int, smoothing: float, elapsed: float) -> None:
         """The utilisation over the last `elapsed` seconds, and the number of large flows."""
         slowly = min(elapsed / SLOW, smoothing)
         self._collisions += slowly * (max(flows - 1, 0) - self._collisions)
-        self._idle_for = self._idle_for + elapsed if reading < 0.02 and not flows else 0.0
-        if 0 < self._idle_for < PAUSE and (before := max(self.utilisation, self._before)) > 0.5:
-            self.utilisation = before
+        # Traffic that has stopped may only pause. The round in which it stops still has some.
+        has_stopped = reading < (0.02 if self.paused_for else self.utilisation / 2)
+        if has_stopped and self.utilisation > 0.5 and self.paused_for < PAUSE:
+            self.paused_for += elapsed
             return
+        was_paused, self.paused_for = self.paused_for > elapsed * 1.5, 0.0
+        if was_paused and 0.02 < reading < self.utilisation:
+            return  # and the round in which it resumes has not all
         # Smoothing a change that cannot be chance would only make the price late. A reading counts
         # for more from 1.5 standard deviations on, and alone from 3.5.
         noise = max(
-            math.sqrt(PACKET_BITS / max(self._port.capacity * elapsed, 1.0)), P("NOISE", 0.1)
+            math.sqrt(PACKET_BITS / max(self._port.capacity * elapsed, 1.0)), P("NOISE", 0.12)
         )
         trust = min(max(abs(reading - self.utilisation) / noise - 1.5, 0.0) / 2, 1.0)
-        reading, self._before = min(reading, MOST), self.utilisation
+        reading = min(reading, MOST)
         self.utilisation += (smoothing + (1 - smoothing) * trust) * (reading - self.utilisation)
         self._lasting += slowly * (reading - self._lasting)
 
@@ -89,6 +92,6 @@ class LinkPrice:
         }
         self.idle = sum(self.parts.values())
         # Single readings are too noisy for a steeper price, but their slow average is not.
-        brimming = P("BRIM", 5) ** min(max(self._lasting - 0.96, 0.0) / 0.04, 1.0)
+        brimming = P("BRIM", 1) ** min(max(self._lasting - 0.96, 0.0) / 0.04, 1.0)
         load = load_price(self.utilisation) * brimming + P("COLL", 0) * self._collisions
         self.cost = self.idle + self.unit * load

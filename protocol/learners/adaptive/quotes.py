@@ -10,7 +10,7 @@ from protocol.wire.codec import message
 TIE = 0.2  # of an idle hop: paths this alike when idle are equally good
 NARROW = 0.7  # of the best path's capacity, below which a connection is better off sharing that
 BALANCES, RELAYS = 1, 2
-TOL = P("TOL", 0.4)
+TOL = P("TOL", 0.2)
 
 
 @message(63, "quote", "IfffBBH")

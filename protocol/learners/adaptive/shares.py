@@ -13,7 +13,9 @@ LEAST_SHARE = 0.005  # the kernel has about a hundred buckets
 MOST_BLOCKED = 0.55  # wished for hops that the loop guard has yet to admit: it all moves at once
 NEGLIGIBLE = 0.03  # of a path's capacity
 WRITE = P("WRITE", 0.02)  # the least change of a share that goes to the kernel
-PUSH = P("PUSH", 0.1)
+PUSH = P("PUSH", 0.4)
+UP, DOWN, LOW, HIGH = P("UP", 1.3), P("DOWN", 0.5), P("LOW", 0.25), P("HIGH", 1)
+SURGE = P("SURGE", 8)
 SL = P("SL", SLOPE)
 
 
@@ -26,10 +28,13 @@ class Shares:
     def __init__(self) -> None:
         self.now: dict[Port, float] = {}
         self.wish: dict[Port, float] = {}  # as last handed over
+        self._gain = 1.0
+        self._taker: Port | None = None  # where the last round moved traffic to
 
     def restart(self, weights: Mapping[Port, float]) -> None:
         self.now = normalised(weights)
         self.wish = dict(self.now)
+        self._gain, self._taker = 1.0, None
 
     def move(
         self,
@@ -50,10 +55,13 @@ class Shares:
         for port, share in list(shares.items()):
             if q[port] <= q[best] + margin:
                 continue
+            if not moved:  # a turn shows that the steps were too long for the delay of the quotes
+                factor = UP if self._taker in (best, None) else DOWN
+                self._gain, self._taker = min(max(self._gain * factor, LOW), HIGH), best
             # The more of a cost is load, the less traffic it takes to change it.
             steepness = 1 + SL * max(1 - paths.idle[each] / q[each] for each in (port, best))
             burden, excess = _burden(port, best, paths), math.log(q[port] / q[best])
-            fraction = min(GAIN * step * excess / steepness, most) / max(burden, 1.0)
+            fraction = min(GAIN * (1.0 if excess > SURGE else self._gain) * step * excess / steepness, most) / max(burden, 1.0)
             move = fraction * (share + PUSH)
             if best not in installed and port in installed:
                 move = max(min(move, MOST_BLOCKED + LEAST_SHARE - blocked - moved), 0.0)
