@@ -16,6 +16,7 @@ from itertools import pairwise
 from protocol.links.loss import MEMORY, PROOF, Loss
 from protocol.links.observe import FULL, Sample, delivered_rate, received_rate, sent_rate
 
+CARRYING = 100e3  # bit/s: more than control traffic
 HISTORY = 8  # samples; they span more than the second for which a driver may keep a counter
 
 
@@ -35,20 +36,29 @@ class Classifier:
         self.small, self.large = Loss(prior=30), Loss(prior=1)
         self._standing = 0  # samples in a row that showed a queue
         self._queue_at = -math.inf  # the last of them
-        self._limit = 0.0  # bit/s: a load above this was on the link at every loss so far
+        self.limit = 0.0  # bit/s: a load above this was on the link at every loss so far
         self._trial_ends = 0.0
 
     @property
     def loss(self) -> float:
         """Large tests are few, so they count only where they fare clearly worse."""
         small, large = self.small.rate, self.large.rate
-        return large if large > 0.5 else small or large
+        return large if large > 3 * small + 0.1 else small or large
+
+    @property
+    def sure_loss(self) -> float:
+        """Enough to break connections for. A full link drops large packets first."""
+        return max(self.small.lasting_rate, 0.0 if self.limit else self.large.lasting_rate)
 
     @property
     def may_be_queued(self) -> bool:
         """Whether a queue has shown since the latest sample's datagrams were sent."""
         last = self.samples[-1] if self.samples else None
         return bool(last and min(last.sent_from, last.at) <= self._queue_at)
+
+    @property
+    def has_room(self) -> bool:
+        return self.condition is not Condition.POLICED and not self.may_be_queued
 
     @property
     def looks_short(self) -> bool:
@@ -93,10 +103,11 @@ class Classifier:
         # A loss is reported late, so the load that caused it may have left since.
         recent = self.latest(2 * PROOF)
         load = max(map(sent_rate, pairwise(recent)), default=0.0)
-        is_loaded = may_be_policed and load > FULL * self._limit > 0
+        is_loaded = may_be_policed and load > FULL * self.limit > 0
         if condition is Condition.POLICED and is_loaded:
-            if has_lost and sent_rate(recent[-PROOF:]) > self._limit:
-                self._limit = self.full_rate = delivered_rate(recent[-PROOF:]) or self._limit
+            if has_lost:  # a few tests make a rough figure, so it moves in small steps
+                passed = max(_passed_rate(recent, _lost_share(recent)), FULL * self.limit)
+                self.limit = self.full_rate = min(passed, self.limit / FULL)
             return condition
         had_loss = self.small.rate
         self.small.add(sample.at, sample.small)
@@ -107,16 +118,18 @@ class Classifier:
             case Condition.ON_TRIAL if self.loss and is_loaded:
                 self.small.forget()
                 self.large.forget()
-                self.full_rate = self._limit
+                self.full_rate = self.limit
                 return Condition.POLICED
             case Condition.LOSSY if self.loss:
                 if has_lost and not is_loaded:
-                    self._limit = 0.0
+                    self.limit = 0.0
                 return condition
             case _ if self.loss:
-                self._limit = delivered_rate(recent[-PROOF:]) if may_be_policed else 0.0
+                self.limit = _passed_rate(recent[-PROOF:], self.loss) if may_be_policed else 0.0
+                if self.limit < CARRYING:
+                    self.limit = 0.0
                 return Condition.LOSSY
-            case Condition.LOSSY if sent_rate(recent[-PROOF:]) < FULL * self._limit:
+            case Condition.LOSSY if sent_rate(recent[-PROOF:]) < FULL * self.limit:
                 self._trial_ends = sample.at + MEMORY
                 return Condition.ON_TRIAL
             case Condition.ON_TRIAL if sample.at < self._trial_ends:
@@ -125,3 +138,15 @@ class Classifier:
                 return condition
             case _:
                 return Condition.CLEAN
+
+
+def _lost_share(samples: list[Sample]) -> float:
+    """Of the large tests, if any was lost, since they are like the data."""
+    is_large = any(each.large.lost for each in samples)
+    tallies = [each.large if is_large else each.small for each in samples]
+    return sum(each.lost for each in tallies) / sum(map(sum, tallies))
+
+
+def _passed_rate(samples: list[Sample], loss: float) -> float:
+    """The neighbour's counter includes what a policer of its own drops."""
+    return min(delivered_rate(samples), sent_rate(samples) * (1 - loss))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from protocol.links.capacity import LEARNED, Basis, Capacity, agree
-from protocol.links.classify import Classifier, Condition
+from protocol.links.classify import CARRYING, Classifier, Condition
 from protocol.links.interface import Interface, Reading
 from protocol.links.loss import PROOF
 from protocol.links.observe import Observer, delivered_rate, received_rate
@@ -11,7 +11,6 @@ from protocol.links.probing import ETHERNET_MTU, LONGEST, SMALL, Padded, Tests, 
 from protocol.node import Port
 from protocol.wire import messages as wire
 
-CARRYING = 100e3  # bit/s: more than control traffic, as is half of a slower link
 BUSY = 0.7  # the utilisation from which a longer trip may be a queue
 LASTING = 0.7  # seconds of drops without a pause. TCP slows down sooner, so it is overrun.
 
@@ -125,7 +124,7 @@ class Gauge:
             capacity.on_full(now, rate)
         elif (before, classifier.condition) == (Condition.POLICED, Condition.LOSSY):
             capacity.forget()
-        elif capacity.basis in LEARNED and not classifier.may_be_queued:
+        elif capacity.basis in LEARNED and classifier.has_room:
             capacity.on_room(now, delivered_rate(classifier.samples))
             capacity.on_room(now, 0.95 * delivered_rate(classifier.latest(PROOF + 1)))
         capacity.age(now)

@@ -33,6 +33,13 @@ class Loss:
         _, count, lost = self._reports[0]
         return (self._lost - lost) / (self._count - count + self._prior)
 
+    @property
+    def lasting_rate(self) -> float:
+        """0 unless the losses have gone on for seconds. Early figures are rough, and may be over."""
+        reports = self._reports
+        is_lasting = len(reports) >= 2 * PROOF and reports[-1][0] - reports[0][0] >= PROOF
+        return self.rate if is_lasting else 0.0
+
     def add(self, now: float, tally: Tally) -> None:
         self._count += tally.arrived + tally.lost
         self._lost += tally.lost

@@ -28,6 +28,11 @@ def link_name(neighbor: Neighbor) -> str:
 def loss_text(neighbor: Neighbor) -> str:
     gauge, ours = neighbor.gauge, neighbor.interface.mtu
     start = f"{link_name(neighbor)} loses {neighbor.port.loss:.0%} of its"
+    if (limit := gauge.classifier.limit) and not 0 < gauge.their_mtu < ours:
+        return (
+            f"{start} packets under load: it may be full at {limit / 1e6:.3g} Mbit/s, which"
+            " [capacity] can state, or else check the line"
+        )
     if neighbor.port.loss == gauge.classifier.small.rate:
         return f"{start} packets: check the line, and that its capacity is not overstated"
     if 0 < gauge.their_mtu < ours:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Set
 from itertools import islice
 
-from protocol.ids import NOWHERE, dotted
+from protocol.ids import FIRST_SHARED, NOWHERE, dotted
 from protocol.learners.shortest_path import nearest
 from protocol.neighbors.liveness import MAX_GRACE
 from protocol.neighbors.neighbor import Neighbor
@@ -48,6 +48,7 @@ class RouteTable:
         self.barred_until = 0.0  # take no next hops before then, or later: see `Silence`
         self._barred_at = 0.0
         self._silence = Silence()
+        self._doubted: dict[Port, None] = {}
         self._holds: dict[Port, PeakHold] = {}
         self._own_hold = 0
         self.deadline = math.inf
@@ -126,8 +127,9 @@ class RouteTable:
             else:
                 guard = self._add(destination)
         if guard is not None:
+            was_doubted = neighbor.port in guard.heard and guard.is_doubted(neighbor.port)
             guard.hear(neighbor.port, route)
-            if neighbor.liveness.is_doubted and not self._keeps_origin(destination):
+            if neighbor.port in self._doubted and (was_doubted or destination < FIRST_SHARED):
                 guard.doubt(neighbor.port, True)
             self.stale[destination] = None
             if route.flags & URGENT and guard.granted.get(neighbor.port) == route.serial:
@@ -137,15 +139,19 @@ class RouteTable:
 
     def on_doubt(self, neighbor: Neighbor) -> None:
         """Look for other paths while a neighbour is in doubt, unless they lead to other origins."""
+        port = neighbor.port
+        self._doubted.pop(port, None)
+        if neighbor.liveness.is_doubted:
+            self._doubted[port] = None
         for destination, guard in self.guards.items():
-            if neighbor.port in guard.heard:
-                is_avoided = neighbor.liveness.is_doubted and not self._keeps_origin(destination)
-                guard.doubt(neighbor.port, is_avoided)
+            if port in guard.heard:
+                guard.doubt(port, port in self._doubted and destination < FIRST_SHARED)
                 self.stale[destination] = None
 
     def on_port_down(self, port: Port, forwards_until: float) -> None:
         now = self._context.now
         self._holds.pop(port, None)
+        self._doubted.pop(port, None)
         self._silence.forget_past(now)
         for guard in self.guards.values():
             guard.lose(port, now, forwards_until)
@@ -186,7 +192,18 @@ class RouteTable:
             del self.stale[destination]
             if guard := self.guards.get(destination):
                 self._update(guard)
-        return has_backlog
+        return (bool(self._doubted) and self._doubt_shared()) or has_backlog
+
+    def _doubt_shared(self) -> bool:
+        """Shared prefixes follow once the routes to their origins show that it is safe."""
+        found = False
+        for destination, guard in self.guards.items():
+            ports = [port for port in self._doubted if port in guard.distances]
+            if ports and not self._keeps_origin(destination):
+                for port in ports:
+                    guard.doubt(port, True)
+                self.stale[destination], found = None, True
+        return found
 
     def _add(self, destination: int) -> Guard:
         guard = self.guards[destination] = Guard(destination, self._context.settings.router_id)
@@ -276,7 +293,9 @@ class RouteTable:
             self._wake(guard, guard.lost_at + (DRAIN if hops else HOLD))
             if old is None:
                 return
-        on_hold = bool(hops) and not guard.has_hops and guard.floor < INFINITY
+        # Packets that are held for a repair that fails would come back to us, and ours be dropped.
+        is_promising = bool(guard.repair and guard.repair.target and guard.floor < INFINITY)
+        on_hold = is_promising and bool(hops) and not guard.has_hops
         total = sum(hops.values())
         shares = {port: weight / total for port, weight in hops.items()}
         new = NextHops(shares, choice.backup(guard), on_hold)

@@ -23,7 +23,6 @@ LOSSY, LAST_RESORT = 2**46, 2**52  # each outweighs any path of links without it
 FAILED = 2**63  # what an origin starts from while its check fails, so that any other is nearer
 MAX_COST = 2**64 - 1
 HEAVY_LOSS, MENDED = 0.1, 0.02  # a link counts as lossy from the first until it is below the second
-LASTING = 3.0  # seconds of heavy loss that are worth breaking connections for
 TOEHOLD = 1e-6  # of the wish
 
 
@@ -45,7 +44,7 @@ class Origins:
         self.allowed: dict[int, set[Port]] = {}  # only where neighbours hold different origins
         self._failed: set[int] = set()
         self._speeds: dict[Port, float] = {}
-        self._lossy_since: dict[Port, float] = {}
+        self._lossy: set[Port] = set()
         self._costs: dict[Port, int] = {}
 
     def hear(self, port: Port, destination: int, holds: Holds | None) -> None:
@@ -63,9 +62,23 @@ class Origins:
         return {**wish, **{port: toehold for port in guard.hops if port in allowed}}
 
     def is_pinned(self, destination: int) -> bool:
-        """Whether connections would break if its traffic turned to another origin."""
-        prefix = self._prefixes.shared_prefix(destination)
-        return bool(prefix and self._prefixes.origins(prefix)[1:] and not self._is_balanced(prefix))
+        """Whether a repair might turn its traffic to another origin, which breaks connections.
+
+        It will not if the route to our origin itself is sound, and that is still the nearest.
+        """
+        prefix, held = self._prefixes.shared_prefix(destination), self.held.get(destination)
+        if not (prefix and held) or self._is_balanced(prefix):
+            return False
+        guards = self._routes.guards
+        others = [
+            guards[each]
+            for each in self._prefixes.origins(prefix)
+            if each != held.origin and each in guards
+        ]
+        ours = guards.get(held.origin)
+        if ours and ours.has_hops and not ours.is_urgent:
+            return any(other.distance <= ours.distance for other in others)
+        return bool(others)
 
     def sole(self, destination: int) -> int | None:
         """The origin to which all our packets go, if there is just one."""
@@ -98,7 +111,7 @@ class Origins:
         self.heard.pop(port, None)
         self._speeds.pop(port, None)
         self._costs.pop(port, None)
-        self._lossy_since.pop(port, None)
+        self._lossy.discard(port)
 
     def update(self, destinations: Iterable[int]) -> None:
         for destination in destinations:
@@ -160,12 +173,11 @@ class Origins:
         return Holds(0, origin, 0, hops, hops * self._cost(port))
 
     def _is_lossy(self, port: Port) -> bool:
-        now = self._context.now
-        is_lossy = now >= self._lossy_since.setdefault(port, now) + LASTING
-        if port.loss < (MENDED if is_lossy else HEAVY_LOSS):
-            del self._lossy_since[port]
-            return False
-        return is_lossy
+        if port.loss < MENDED:
+            self._lossy.discard(port)
+        elif self._neighbors[port].gauge.classifier.sure_loss >= HEAVY_LOSS:
+            self._lossy.add(port)
+        return port in self._lossy
 
     def _cost(self, port: Port) -> int:
         if port not in self._costs:

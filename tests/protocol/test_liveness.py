@@ -107,13 +107,27 @@ def test_a_gateway_is_kept_through_a_stall_and_changed_once_it_is_down():
     assert gateways_of(sim, "z") == {"H"}
 
 
-def test_another_path_to_the_same_gateway_is_taken_on_a_suspicion():
-    sim = with_gateways("aG", "ab", "bG", "ac", "cd", "dH")
+@pytest.mark.parametrize("links", ["aG ab bG ac cd dH", "aG ab bc cd dG Ge eH"])
+def test_another_path_to_the_same_gateway_is_taken_on_a_suspicion(links):
+    sim = with_gateways(*links.split())
     sim.blackhole("a", "G")
     sim.run(0.3)
     assert [wire.receiver.name for wire in sim.hosts["a"].forwarding(shared_id(DEFAULT_ROUTE))] == [
         "b"
     ]
+
+
+@pytest.mark.parametrize(("seconds", "gateway"), [(1.5, "G"), (8, "H")])
+@pytest.mark.parametrize("damage", [{"loss": 0.3}, {"drop_over": 1000}], ids=str)
+def test_only_a_lasting_loss_changes_the_gateway(damage, seconds, gateway):
+    sim = with_gateways("aG", "ab", "bc", "cH")
+    sim.set_demands({("a", "G"): 1e6})
+    sim.degrade("a", "G", **damage)
+    sim.run(seconds)
+    assert gateways_of(sim, "a") == {gateway}
+    sim.link_up("a", "G")
+    if gateway == "G":
+        run_checking(sim, 8, lambda: gateways_of(sim, "a") == {"G"})
 
 
 def test_a_step_works_on_a_bounded_number_of_destinations():

@@ -262,7 +262,9 @@ class Adaptive(Learner):
             self._tell(destination, state, paths, q)
             if node.now >= state.moves_from and not all(self._links[p].paused_for for p in wish):
                 state.moves_from = node.now + self.interval / 2
-                self._is_overflowing |= any(q[p] > OVER * paths.narrowest[p] for p in installed if p in q)
+                self._is_overflowing |= any(
+                    q[p] > OVER * paths.narrowest[p] for p in installed if p in q
+                )
                 self._prefer_fast_paths(shares, paths, q)
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
         if not is_settled:

@@ -61,7 +61,9 @@ class Shares:
             # The more of a cost is load, the less traffic it takes to change it.
             steepness = 1 + SL * max(1 - paths.idle[each] / q[each] for each in (port, best))
             burden, excess = _burden(port, best, paths), math.log(q[port] / q[best])
-            fraction = min(GAIN * (1.0 if excess > SURGE else self._gain) * step * excess / steepness, most) / max(burden, 1.0)
+            fraction = min(
+                GAIN * (1.0 if excess > SURGE else self._gain) * step * excess / steepness, most
+            ) / max(burden, 1.0)
             move = fraction * (share + PUSH)
             if best not in installed and port in installed:
                 move = max(min(move, MOST_BLOCKED + LEAST_SHARE - blocked - moved), 0.0)
