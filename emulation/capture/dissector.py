@@ -45,6 +45,8 @@ def _from_layer(field: Any) -> Description:
             return _from_layer(field.field) | described | {"repeats": True}
         case fields.PacketListField() if field.cls is Prefix:
             return described | {"type": "prefix", "repeats": True}
+        case fields.StrFixedLenField():
+            return described | {"type": "bytes", "size": field.sz}
         case fields.StrField() | fields.PacketListField():
             plain = type(field) is fields.StrField
             return described | {"type": "string" if plain else "bytes"}

@@ -2,9 +2,17 @@
 
 # ruff: noqa: RUF012 (scapy wants `fields_desc` as a plain list)
 
-from scapy.fields import ByteField, IEEEFloatField, ShortField
+from scapy.fields import (
+    ByteField,
+    FieldListField,
+    IEEEFloatField,
+    ShortField,
+    XIntField,
+    XLongField,
+    XStrFixedLenField,
+)
 
-from emulation.layers.framing import Message, RouterIdField, layer
+from emulation.layers.framing import LONGEST_LIST, Message, RouterIdField, layer
 
 
 @layer(16, "estimate")
@@ -67,6 +75,54 @@ class Ant(Message):
         IEEEFloatField("cost", 0),
         ShortField("interface", 0),
         ByteField("hops_left", 0),
+    ]
+
+
+def _route() -> FieldListField:
+    """In hexadecimal, each step reads as a router, its port of arrival and that of departure."""
+    return FieldListField("route", [], XLongField("step", 0), max_count=LONGEST_LIST)
+
+
+@layer(57, "place")
+class Place(Message):
+    """An IPv4 address takes the first four bytes of its field."""
+
+    fills_block = True
+    fields_desc = [
+        ByteField("address_size", 4),
+        XStrFixedLenField("source", bytes(16), 16),
+        XStrFixedLenField("target", bytes(16), 16),
+        ByteField("protocol", 0),
+        ShortField("source_port", 0),
+        ShortField("target_port", 0),
+        _route(),
+    ]
+
+
+@layer(58, "survey")
+class Survey(Message):
+    fills_block = True
+    fields_desc = [
+        RouterIdField("destination"),
+        XIntField("tag", 0),
+        ByteField("branches", 0),
+        IEEEFloatField("budget", 0),
+        _route(),
+    ]
+
+
+@layer(59, "survey-reply")
+class SurveyReply(Message):
+    fills_block = True
+    fields_desc = [
+        XIntField("tag", 0),
+        ByteField("is_present", 0),
+        ByteField("place", 0),
+        ByteField("is_full", 0),
+        IEEEFloatField("idle", 0),
+        IEEEFloatField("crowd", 0),
+        IEEEFloatField("pace", 0),
+        _route(),
     ]
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import ipaddress
+import re
 import struct
 from pathlib import Path
 
@@ -33,7 +34,8 @@ def numbers(letter, signed=False):
     if letter == "f":
         return st.floats(-(2.0**39) if signed else 0, 2.0**39, width=32)
     size = struct.calcsize(f"!{letter}")
-    return st.binary(min_size=size, max_size=size).map(lambda data: int.from_bytes(data, "big"))
+    data = st.binary(min_size=size, max_size=size)
+    return data if letter.endswith("s") else data.map(int.from_bytes)
 
 
 def networks(version, first):
@@ -54,7 +56,7 @@ HEADERS = st.builds(codec.Header, *map(numbers, "IQQQ"))
 def messages_of(kind):
     fields = [
         numbers(letter, (i, -codec.MAX_COST) in kind.floats)
-        for i, letter in enumerate(kind.fixed.format[1:])
+        for i, letter in enumerate(re.findall(r"\d*\w", kind.fixed.format))
     ]
     if kind.name == "page":
         fields.append(PAGES)
