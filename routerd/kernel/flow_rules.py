@@ -22,7 +22,10 @@ FIRST_TABLE = 0xB4000000
 
 _FAMILIES = socket.AF_INET, socket.AF_INET6
 _RULE_HEADER_SIZE, _TABLE, _OWNER = 12, 15, 21
+_NEXTHOP_HEADER_SIZE, _NEXTHOP_OWNER, _NEXTHOP_ID = 8, 2, 1
 _TO_TABLE = 1
+_MAIN = 254
+_LAST_PORT = 0xFFFF  # which the kernel refuses in a rule
 
 
 class FlowRules:
@@ -43,7 +46,7 @@ class FlowRules:
         """In the kernel on return. A new rule is added before the old one goes."""
         for flow, hop in pins.items():
             old = self._rules.pop(flow, None)
-            if hop and self._is_ours(flow, hop) and self._add(flow, hop):
+            if hop and _is_possible(flow, hop) and self._is_ours(flow) and self._add(flow, hop):
                 self._rules[flow] = hop
             if old:
                 self._kernel.batch([Request(netlink.DEL_RULE, 0, _rule(flow, self._tables[old]))])
@@ -54,23 +57,22 @@ class FlowRules:
         self.change(dict.fromkeys(self._rules))
         self._kernel.close()
 
-    def _is_ours(self, flow: Flow, hop: Hop) -> bool:
-        """Not if another program's route, or an operator's, takes it this way."""
-        if len(flow.target) == 16 and not hop.ipv6:
-            return False
+    def _is_ours(self, flow: Flow) -> bool:
+        """Not if another program's route, or an operator's, takes it elsewhere."""
         try:
             route = lookups.lookup(self._kernel, ip_address(flow.target))
         except lookups.Discarded:
             return False
-        return not route or route.protocol == PROTOCOL or route.table != self._main_table
+        if not route or route.protocol == PROTOCOL:
+            return True
+        # The rules that lead to a table of our own may not apply to this host's packets.
+        return route.table == _MAIN != self._main_table
 
     def _add(self, flow: Flow, hop: Hop) -> bool:
-        requests = []
         if not (table := self._tables.get(hop)):
             used = set(self._tables.values())
             table = next(each for each in count(self._numbers.start) if each not in used)
             self._tables[hop] = table
-            requests += [Request(netlink.NEW_NEXTHOP, CREATE, nexthops.single(table, hop))]
         route = encode(
             rtmsg,
             family=_family(flow),
@@ -79,9 +81,13 @@ class FlowRules:
             RTA_TABLE=table,
             RTA_NH_ID=table,
         )
-        requests += [Request(netlink.NEW_ROUTE, CREATE | REPLACE, route)]
         outcomes = self._kernel.batch(
-            [*requests, Request(netlink.NEW_RULE, CREATE, _rule(flow, table))]
+            [
+                # Every time, since the object goes whenever its link loses carrier.
+                Request(netlink.NEW_NEXTHOP, CREATE | REPLACE, nexthops.single(table, hop)),
+                Request(netlink.NEW_ROUTE, CREATE | REPLACE, route),
+                Request(netlink.NEW_RULE, CREATE, _rule(flow, table)),
+            ]
         )
         # The link may have gone down a moment ago.
         errors = [each for each in outcomes if each and each.errno != errno.ENETDOWN]
@@ -102,8 +108,17 @@ class FlowRules:
                 table = number(values.get(_TABLE))
                 if table in self._numbers and number(values.get(_OWNER)) == PROTOCOL:
                     rule = encode(fibmsg, family=family, FRA_TABLE=table, FRA_PROTOCOL=PROTOCOL)
-                    requests += [Request(netlink.DEL_RULE, 0, rule), _removal(table)]
+                    requests.append(Request(netlink.DEL_RULE, 0, rule))
+        for body in self._kernel.dump(netlink.GET_NEXTHOP, encode(nhmsg)):
+            table = number(netlink.attributes(body, _NEXTHOP_HEADER_SIZE).get(_NEXTHOP_ID))
+            if table in self._numbers and body[_NEXTHOP_OWNER] == PROTOCOL:
+                requests.append(_removal(table))
         self._kernel.batch(requests)
+
+
+def _is_possible(flow: Flow, hop: Hop) -> bool:
+    has_gateway = hop.ipv6 or len(flow.target) == 4
+    return has_gateway and _LAST_PORT not in (flow.source_port, flow.target_port)
 
 
 def _family(flow: Flow) -> int:

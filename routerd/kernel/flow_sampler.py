@@ -27,6 +27,7 @@ _SOL_PACKET, _RX_RING, _VERSION, _TPACKET_V2 = 263, 5, 10, 1
 _ALL_PROTOCOLS = 3
 _FRAME = struct.Struct("=IIIHH")  # status, length, bytes copied, offsets of the MAC and IP headers
 _PORTS = struct.Struct("!HH")
+_EXTENSION_HEADERS = 0, 43, 44, 60  # a rule matches the protocol behind them, which we do not see
 _SNAP = 96
 _FREE = bytes(4)
 
@@ -92,6 +93,8 @@ def _flow(packet: bytes) -> Flow | None:
             return None
     elif len(packet) >= 40 and packet[0] >> 4 == 6:
         source, target, protocol, end = packet[8:24], packet[24:40], packet[6], 40
+        if protocol in _EXTENSION_HEADERS:
+            return None
     else:
         return None
     if protocol not in (socket.IPPROTO_TCP, socket.IPPROTO_UDP):
