@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from protocol.ids import dotted
-from protocol.node import BACKUP_ONLY, DRAINED, Port
+from protocol.node import BACKUP_ONLY, DRAINED, Flow, Port
 from protocol.router import Router
 from routerd.host.interfaces import Interfaces
 from routerd.kernel.links import Link
@@ -89,6 +89,15 @@ def learner(router: Router) -> dict[str, Any]:
             for destination in sorted(router.destinations)
         ],
     }
+
+
+def large_flows(router: Router) -> list[tuple[int, Port, Flow, float]]:
+    """Each with its destination, next hop and bit/s, the fastest first."""
+
+    def large_flows() -> list[tuple[int, Port, Flow, float]]:  # a generator fails only when read
+        return sorted(router.learner.large_flows(), key=lambda each: -each[3])
+
+    return router.learning.call(large_flows) or []
 
 
 def parameters(params: msgspec.Struct) -> dict[str, Any]:

@@ -4,16 +4,17 @@ import asyncio
 import contextlib
 import heapq
 from collections.abc import Mapping
-from ipaddress import ip_network
+from ipaddress import ip_address, ip_network
 from typing import Any
 
 from protocol.ids import dotted, is_router
+from protocol.node import Port
 from protocol.router import Router
 from protocol.shared.effects import NextHops
 from protocol.wire.messages import INFINITY
 from protocol.wire.prefixes import Prefix, pack, truncate, unpack
 from routerd.control.server import Pieces
-from routerd.control.show_data import hop, named
+from routerd.control.show_data import hop, large_flows, named
 from routerd.errors import InputError
 from routerd.host import shadows
 from routerd.host.inspector import Inspector
@@ -56,9 +57,10 @@ async def route(router: Router, inspector: Inspector, text: object) -> Data:
         "next_hops": [],
         "backup": None,
         "unused": None,
+        "flow_moves": router.learner.flow_moves,
     }
     if prefix and (destination := table.chosen.get(prefix)) is not None:
-        shared = _destination(router, destination, prefix[0], explained=True)
+        shared = _destination(router, destination, prefix[0], explained=prefix)
         unused = await inspector.unused({prefix: destination})
         data |= _route(prefix, shared, unused.get(prefix))
     return data | {"kernel": await asyncio.to_thread(_in_kernel, address, inspector.judge().names)}
@@ -95,8 +97,10 @@ def _route(prefix: Prefix, shared: Data, unused: shadows.Unused | None) -> Data:
     return data
 
 
-def _destination(router: Router, destination: int, version: int, explained: bool = False) -> Data:
-    """The part of a route that a destination's prefixes of one family share."""
+def _destination(
+    router: Router, destination: int, version: int, explained: Prefix | None = None
+) -> Data:
+    """What a destination's prefixes of one family share, and the details of the `explained` one."""
     guard, families = router.routes.guards.get(destination), router.steering.screen.families
     installed = (guard and guard.installed) or NextHops({})
     shares = {p: share for p, share in installed.shares.items() if version in families(p)}
@@ -105,11 +109,12 @@ def _destination(router: Router, destination: int, version: int, explained: bool
     )
     if backup and not shares:
         shares, backup = {backup: 1.0}, None
-    costs = router.learning.call(router.learner.explain, destination) if explained else None
-    ways = {
-        port: hop(router, port) | ({"cost": dict((costs or {}).get(port, {}))} if explained else {})
-        for port in filter(None, (*shares, backup))
-    }
+    ways = {port: hop(router, port) for port in filter(None, (*shares, backup))}
+    if explained:
+        costs = router.learning.call(router.learner.explain, destination) or {}
+        for port, way in ways.items():
+            way["cost"] = dict(costs.get(port, {}))
+            way["large_flows"] = _flows(router, destination, explained, port)
     origin = _origin(router, destination)
     return {
         "destination": dotted(destination),
@@ -118,6 +123,23 @@ def _destination(router: Router, destination: int, version: int, explained: bool
         "next_hops": [ways[p] | {"share": s / sum(shares.values())} for p, s in shares.items()],
         "backup": ways[backup] if backup else None,
     }
+
+
+def _flows(router: Router, destination: int, prefix: Prefix, port: Port) -> list[Data]:
+    return [
+        {
+            "source": str(ip_address(flow.source)),
+            "target": str(ip_address(flow.target)),
+            "protocol": flow.protocol,
+            "source_port": flow.source_port or None,
+            "target_port": flow.target_port or None,
+            "rate": rate,
+            "held": router.pins.installed.get(flow) is port,
+        }
+        for its_destination, its_port, flow, rate in large_flows(router)
+        if (its_destination, its_port) == (destination, port)
+        and ip_address(flow.target) in unpack(prefix)
+    ]
 
 
 def _origin(router: Router, destination: int) -> int | None:

@@ -41,7 +41,8 @@ def _neighbors(neighbors: list[dict[str, Any]]) -> str:
             f"{each['delay'] * 1000:.1f} ms",
             f"{each['queue_delay'] * 1000:.1f} ms",
             each.get("use", "") + (f", cost {each['cost']:g}" if each.get("cost", 1) != 1 else ""),
-            f"{each['uptime']:.0f} s",
+            f"{each['uptime']:.0f} s"
+            + (f", {each['state']}" if each.get("state", "up") != "up" else ""),
         )
         for each in neighbors
     ]
@@ -82,8 +83,11 @@ def _route(route: dict[str, Any]) -> str:
         rows.append(("next hop", "none: it has just been lost, and its packets are discarded"))
     for hop in route["next_hops"]:
         rows.append(("next hop", f"{hop['share']:.0%} {_way(hop)}"))
+        rows += [("  large flow", _flow(flow)) for flow in hop.get("large_flows", ())]
     if route["next_hops"]:
         rows.append(("backup", _way(route["backup"]) if route["backup"] else "none"))
+    if moves := route.get("flow_moves"):
+        rows.append(("flow moves", f"{moves} on this router, for all destinations"))
     return render(("address", route["address"]), rows + _kernel(route["kernel"]))
 
 
@@ -91,6 +95,16 @@ def _way(hop: dict[str, Any]) -> str:
     parts = " + ".join(f"{name} {_cost(value)}" for name, value in hop["cost"].items())
     cost = f"; cost {_cost(sum(hop['cost'].values()))} = {parts}" if parts else ""
     return f"via {_who(hop)} on {hop['interface']}{cost}"
+
+
+def _flow(flow: dict[str, Any]) -> str:
+    ends = " to ".join(
+        flow[end] + (f" port {flow[f'{end}_port']}" if flow[f"{end}_port"] else "")
+        for end in ("source", "target")
+    )
+    protocol = {6: "TCP", 17: "UDP"}.get(flow["protocol"], f"protocol {flow['protocol']}")
+    rate = Rate(float(f"{flow['rate']:.3g}"))
+    return f"{protocol} {ends}, {rate}{', held to this hop' if flow['held'] else ''}"
 
 
 def _cost(value: float) -> str:

@@ -1,5 +1,6 @@
 """The Prometheus metrics. They are read off the router at each scrape, so no series lingers."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import accumulate, islice
 from typing import Any
@@ -17,6 +18,7 @@ from protocol.ids import dotted
 from protocol.router import Router
 from protocol.wire.codec import KIND_OF
 from routerd import __version__
+from routerd.control.show_data import large_flows
 from routerd.host.forwarding import LATENCY_BOUNDS, Forwarding
 
 MAX_SERIES = 1000  # of each metric that is labelled by destination
@@ -44,6 +46,7 @@ def collect(router: Router, forwarding: Forwarding) -> Iterator[Metric]:
         ("neighbors", "Live neighbours.", len(router.ports)),
         ("destinations", "Reachable routers and shared prefixes.", len(router.destinations)),
         ("prefixes", "Prefixes with a route.", len(router.prefixes.chosen)),
+        ("held_flows", "Flows that a policy rule holds to a next hop.", len(router.pins.installed)),
     ):
         yield GaugeMetricFamily(f"routerd_{name}", text, value)
     for name, (field, text) in _LINK_GAUGES.items():
@@ -61,6 +64,7 @@ def collect(router: Router, forwarding: Forwarding) -> Iterator[Metric]:
         ("kernel_writes", "Route and nexthop changes sent to the kernel.", forwarding.fib.writes),
         ("kernel_write_errors", "Changes that the kernel refused.", forwarding.fib.errors),
         ("reroutes", "Changes of a destination's set of next hops.", counters.reroutes),
+        ("flow_moves", "Changes of a large flow's next hop.", router.learner.flow_moves),
         ("late_timers", "Timers that ran over 10 ms late.", counters.late_timers),
     ):
         yield CounterMetricFamily(f"routerd_{name}", text, value)
@@ -82,6 +86,11 @@ def collect(router: Router, forwarding: Forwarding) -> Iterator[Metric]:
     )
     labels = "destination neighbor interface"
     yield _gauge("next_hop_weight_ratio", "Share of a next hop.", labels, _weights(router))
+    flows = Counter(
+        (dotted(destination), dotted(port.router), port.interface)
+        for destination, port, _, _ in large_flows(router)
+    )
+    yield _gauge("next_hop_large_flows", "Large flows on a next hop.", labels, flows.items())
     yield _gauge("learner_value", "The learner's table.", f"{labels} name", _values(router))
     overruled = [((dotted(d),), router.routes.overruled(d)) for d in sorted(router.destinations)]
     text = "Share of traffic that the loop guard keeps off the learner's choice of next hops."

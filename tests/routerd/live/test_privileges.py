@@ -32,8 +32,6 @@ def as_user(user, *capabilities):
 def test_an_ordinary_user_with_only_the_needed_capabilities(network, algorithm):
     granted = re.search(r"^AmbientCapabilities=(.*)", UNIT.read_text(), re.MULTILINE)[1]
     capabilities = re.findall(r"cap_(\w+)", granted.lower())
-    if algorithm == "q-routing":
-        capabilities.append("net_raw")
     a, b, c = network.line(3)
     b.sysctl("ipv4/ip_forward", 0)
     os.chown(b.directory, USER, USER)
