@@ -74,6 +74,17 @@ FIGURES = {
     "loss_recovered": Figure("loss after the recovery", "%", 2),
     "settled_recovered": Figure("within 1% after", "s", 0),
     "back": Figure("back after the cure in", "s", 0),
+    "retransmits": Figure("retransmits", "", 0),
+    "moves": Figure("most path changes of a transfer", "", 0),
+    "call_moves": Figure("most path changes of a call", "", 0),
+    "detoured": Figure("on a detour", "%", 1),
+    "filled": Figure("of the paths' sum", "%", 1),
+    "filled_least": Figure("in the worst second", "%", 1),
+    "filled_after": Figure("at least 95% after", "s", 0),
+    "share": Figure("mean share of a link", "%", 1),
+    "share_least": Figure("slowest transfer's share", "%", 1),
+    "loss_first": Figure("in the first spell", "%", 2),
+    "loss_spell": Figure("in the worst later spell", "%", 2),
 }
 
 _COST = ("cpu", "pss", "control", "control_peak", "writes")
@@ -84,6 +95,11 @@ _WEB = ("time", "time_median", "time_99", "transfers", "unfinished")
 _UPLINKS = ("speed", "loss", "settled", "speed_after")
 _RATE_CHANGE = ("loss_fallen", "settled_fallen", "loss_recovered", "settled_recovered")
 _DAMAGE = ("loss", "settled", "back")
+_LONE = ("goodput", "retransmits", "moves", "detoured")
+_CALLS = ("call_moves", "delay", "trip_most", "loss", "goodput", "moves")
+_PARALLEL = ("filled", "filled_least", "filled_after", "moves")
+_SPELLS = ("loss", "loss_spell", "loss_first")
+_FAST_TRIANGLE = "detour:30,30"
 _THREE_PATHS, _TRIANGLE = "uplinks:2,6,16", "detour:5,5"
 
 EXPERIMENTS = {
@@ -113,6 +129,16 @@ EXPERIMENTS = {
     "rate-change": Experiment("A hidden link slows and recovers", _RATE_CHANGE, 0.8, _THREE_PATHS),
     "lossy": Experiment("A link drops packets at random", _DAMAGE, 0.4, _TRIANGLE),
     "large-loss": Experiment("A link drops every large packet", _DAMAGE, 0.4, _TRIANGLE),
+    "transfer": Experiment("One CUBIC transfer", _LONE, None, _FAST_TRIANGLE),
+    "transfer-bbr": Experiment("One BBR transfer", _LONE, None, _FAST_TRIANGLE),
+    "gigabit": Experiment("One transfer, with offloads", _LONE, None, "uplinks:1000,1000"),
+    "calls": Experiment("Ten calls beside a transfer", _CALLS, None, _FAST_TRIANGLE),
+    "lan": Experiment("A transfer beside another on one switch", _LONE, None, "lan:4"),
+    "parallel": Experiment("As many transfers as paths", _PARALLEL, None, "uplinks:5,5,5,5"),
+    "fat-tree": Experiment(
+        "Transfers between all senders", ("share", "share_least", "moves"), None, "fattree:4"
+    ),
+    "spells": Experiment("Spells of load with short pauses", _SPELLS, 0.85, "ring:12"),
 }
 
 

@@ -59,6 +59,20 @@ def main_pair(topology: Topology) -> tuple[str, str]:
     return max(demands, key=demands.__getitem__)
 
 
+def degree(topology: Topology, router: str) -> int:
+    return sum(router in (link.a, link.b) for link in topology.links)
+
+
+def permutation(topology: Topology, draw: random.Random) -> list[tuple[str, str]]:
+    """As many pairs with a demand as can be, such that no router sends or receives twice."""
+    number = {router: index for index, router in enumerate(topology.routers, 1)}
+    graph: networkx.Graph[int] = networkx.Graph()
+    for source, destination in matrix(topology):  # receivers get the negative numbers
+        graph.add_edge(number[source], -number[destination], weight=draw.randrange(1 << 20))
+    matched = sorted(map(sorted, networkx.max_weight_matching(graph, maxcardinality=True)))
+    return [(topology.routers[a - 1], topology.routers[-b - 1]) for b, a in matched]
+
+
 class BestPath(NamedTuple):
     rate: float
     narrowest: int  # the first link that has this rate

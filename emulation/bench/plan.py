@@ -33,7 +33,10 @@ _DEFAULT_PEERS = ("frr", "babeld")
 _DEFAULT_EXPERIMENTS = ("idle", "carrier", "load")
 _TOPOLOGY_FLAGS = ("rate", "fastest", "delay", "queue", "demands", "loss")
 _TOPOLOGY_SWITCHES = ("hidden", "hosts", "unshaped", "offloads")
-_NEED_A_BOTTLENECK = ("highest", "download", "uplinks", "hidden", "hidden-uplinks", "rate-change")
+_NEED_A_BOTTLENECK = (
+    *("highest", "download", "uplinks", "hidden", "hidden-uplinks", "rate-change"),
+    *("parallel", "fat-tree"),
+)
 
 
 def _experiments(args: argparse.Namespace) -> list[str]:

@@ -21,6 +21,8 @@ _CURVES = {  # experiment: series, x label, x scale, y label
     "failure": ("loss by time", "seconds after the failure", 1, "packets lost, %"),
     "return": ("stretch by time", "seconds after the load falls", 1, "path over shortest, %"),
     "shifting": ("loss by time", "seconds after the first shift", 1, "packets lost, %"),
+    "parallel": ("share by time", "seconds after the transfers start", 1, "of the paths' sum, %"),
+    "spells": ("loss by spell", "spell", 1, "packets lost, %"),
     "rate-change": ("loss by time", "seconds after the fall", 1, "packets lost, %"),
     **dict.fromkeys(
         ("uplinks", "hidden", "hidden-uplinks"),

@@ -12,7 +12,7 @@ from protocol import learners
 
 WITHHELD = "no figure"
 # A run that lacks one of these did not get there.
-_NEVER = {"settled", "settled_fallen", "settled_recovered", "returned", "back"}
+_NEVER = {"settled", "settled_fallen", "settled_recovered", "returned", "back", "filled_after"}
 
 _HEADLINES = {
     "Loss under load": ("load", "loss"),
@@ -36,6 +36,14 @@ _HEADLINES = {
     "Loss after it recovers": ("rate-change", "loss_recovered"),
     "Loss beside a lossy link": ("lossy", "loss"),
     "Loss beside a link that drops large packets": ("large-loss", "loss"),
+    "One transfer, CUBIC": ("transfer", "goodput"),
+    "One transfer, BBR": ("transfer-bbr", "goodput"),
+    "One transfer with offloads, retransmits": ("gigabit", "retransmits"),
+    "Path changes of a call": ("calls", "call_moves"),
+    "A transfer across a switch": ("lan", "goodput"),
+    "Parallel transfers, of the paths' sum": ("parallel", "filled"),
+    "Transfers between all senders, share of a link": ("fat-tree", "share"),
+    "Loss in spells of load": ("spells", "loss"),
     "Outage, carrier lost": ("carrier", "outage"),
     "Outage, silent loss": ("silent", "outage"),
     "Cold start": ("start", "start"),

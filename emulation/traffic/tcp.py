@@ -7,12 +7,12 @@ import socket
 import struct
 import time
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import msgspec
 
-from emulation.errors import InputError
+from emulation.errors import InputError, LabError
 from emulation.topology.model import Demands
 from emulation.traffic.flows import Endpoints, Pair, check_demands, endpoint_names, split
 from emulation.traffic.worker import DEFAULT_DURATION, Engine, Generator
@@ -61,7 +61,32 @@ class TcpTotals(msgspec.Struct, frozen=True):
         return msgspec.structs.replace(self, start=earlier.end, **changes)
 
 
-class TcpLoad(Generator):
+class _Connections(Generator):
+    def __init__(
+        self,
+        engine: "_TcpEngine",
+        sockets: Iterator[tuple[Hashable, socket.socket]],
+        duration: float,
+    ) -> None:
+        super().__init__(engine, duration)
+        try:
+            self._hand_over(sockets)
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+
+    def totals(self) -> TcpTotals:
+        totals: TcpTotals = self._call("totals")
+        return totals
+
+    def measure(self, seconds: float) -> TcpTotals:
+        before = self.totals()
+        time.sleep(seconds)
+        return self.totals().since(before)
+
+
+class TcpLoad(_Connections):
     """CUBIC connections that always have data to send.
 
     With `paced`, about `flows` connections share `demands` (bit/s of whole frames), and none sends
@@ -92,22 +117,36 @@ class TcpLoad(Generator):
             rates = {p: demands[p] / n * PAYLOAD_SHARE[version] for p, n in counts.items()}
         else:
             pairs, rates = draw.choices(list(demands), list(demands.values()), k=flows), {}
-        super().__init__(_TcpEngine([destination for _, destination in pairs]), duration)
-        try:
-            self._hand_over(_open(endpoints, pairs, rates))
-            self._start()
-        except BaseException:
-            self.close()
-            raise
+        engine = _TcpEngine([destination for _, destination in pairs])
+        super().__init__(engine, _open(endpoints, pairs, rates), duration)
 
-    def totals(self) -> TcpTotals:
-        totals: TcpTotals = self._call("totals")
-        return totals
 
-    def measure(self, seconds: float) -> TcpTotals:
-        before = self.totals()
-        time.sleep(seconds)
-        return self.totals().since(before)
+class LongTransfers(_Connections):
+    """One endless connection for each of a few `pairs`, at any speed that the machine can reach.
+
+    `limits` paces the connections of some pairs, in bit/s of whole frames.
+    """
+
+    def __init__(
+        self,
+        lab: "Lab",
+        pairs: Sequence[Pair],
+        *,
+        limits: Mapping[Pair, float] | None = None,
+        congestion: str = "cubic",
+        seed: int = 0,
+        version: int = 4,
+        duration: float = DEFAULT_DURATION,
+    ) -> None:
+        check_demands(endpoint_names(lab), dict.fromkeys(pairs, 0.0) | dict(limits or {}))
+        endpoints = Endpoints(lab, version, seed)
+        rates = {pair: rate * PAYLOAD_SHARE[version] for pair, rate in (limits or {}).items()}
+        engine = _PromptEngine([destination for _, destination in pairs])
+        super().__init__(engine, _open(endpoints, pairs, rates, congestion), duration)
+
+    def received(self) -> list[int]:
+        """The bytes that each connection has delivered in order."""
+        return list(self._call("received"))
 
 
 def reset_on_close(opened: socket.socket) -> None:
@@ -115,18 +154,24 @@ def reset_on_close(opened: socket.socket) -> None:
     opened.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
 
 
-def make_sender(opened: socket.socket) -> socket.socket:
+def make_sender(opened: socket.socket, congestion: str = "cubic") -> socket.socket:
     reset_on_close(opened)
     opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, len(CHUNK))
     try:
-        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
     except (PermissionError, FileNotFoundError):
+        if congestion != "cubic":
+            opened.close()
+            raise LabError(
+                f"the congestion control {congestion} is not available; load tcp_{congestion}, "
+                "and add it to net.ipv4.tcp_allowed_congestion_control"
+            ) from None
         warnings.warn(_NO_CUBIC, stacklevel=1)  # shown once
     return opened
 
 
 def _open(
-    endpoints: Endpoints, pairs: list[Pair], rates: dict[Pair, float]
+    endpoints: Endpoints, pairs: Sequence[Pair], rates: dict[Pair, float], congestion: str = "cubic"
 ) -> Iterator[tuple[Hashable, socket.socket]]:
     """A listener under each destination's name, and a sender under each flow's number."""
     for destination in sorted({destination for _, destination in pairs}):
@@ -135,7 +180,7 @@ def _open(
         listener.listen(len(pairs))
         yield destination, listener
     for number, pair in enumerate(pairs):
-        sender = make_sender(endpoints.tcp(pair[0]))
+        sender = make_sender(endpoints.tcp(pair[0]), congestion)
         if pair in rates:
             per_second = min(max(round(rates[pair] / 8), 1), 2**31 - 1)
             sender.setsockopt(socket.SOL_SOCKET, _SO_MAX_PACING_RATE, per_second)
@@ -158,6 +203,7 @@ class _TcpEngine(Engine):
         self._unopened = list(range(len(destinations)))
         self._senders: dict[int, socket.socket] = {}
         self._receivers: dict[int, socket.socket] = {}
+        self._by_sender: dict[tuple[str, int], socket.socket] = {}  # the receivers again
         self._final: TcpTotals | None = None
 
     def start(self) -> float:
@@ -233,7 +279,24 @@ class _TcpEngine(Engine):
     def _accept(self, listener: socket.socket) -> None:
         with contextlib.suppress(BlockingIOError):
             while True:
-                receiver, _ = listener.accept()
+                receiver, sender = listener.accept()
+                self._by_sender[sender] = receiver
                 receiver.setblocking(False)
                 self._receivers[receiver.fileno()] = receiver
                 self._readable.register(receiver, select.EPOLLIN)
+
+
+class _PromptEngine(_TcpEngine):
+    """Wakes for every chunk. One chunk in each step would limit a connection to 26 Mbit/s."""
+
+    def start(self) -> float:
+        started = super().start()
+        self._addresses = [self.sockets[n].getsockname() for n in range(len(self._destinations))]
+        self.wakers = [self._writable.fileno(), self._readable.fileno()]
+        for listener in self._listeners.values():
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, len(CHUNK))
+        return started
+
+    def received(self) -> list[int]:
+        receivers = map(self._by_sender.get, self._addresses)
+        return [bytes_received(receiver) if receiver else 0 for receiver in receivers]

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
+from emulation.errors import InputError
 from emulation.topology.model import Demands
 from emulation.traffic.flows import Endpoints, Pair, check_demands, endpoint_names, split
 from emulation.traffic.worker import DEFAULT_DURATION, Engine, Generator
@@ -36,6 +37,7 @@ _MAX_STALLED = 0.01
 _TTL = 64
 _HEADER_BYTES = {4: 14 + 20 + 8, 6: 14 + 40 + 8}
 _PAYLOAD = struct.Struct("=IId")  # slot, stream, time sent
+_LEAST_FRAME = _HEADER_BYTES[6] + _PAYLOAD.size
 _TIMESPEC = struct.Struct("ll")
 _SO_TIMESTAMPNS, _SO_RXQ_OVFL, _IP_RECVTTL = 35, 40, 12
 _SENT, _DELIVERED, _HOPS, _DELAY, _STALLED, _MAX_DELAY = range(_FIELDS := 6)
@@ -52,6 +54,7 @@ class Totals(msgspec.Struct, frozen=True):
     delay: float = 0.0
     stalled: float = 0.0  # seconds in which the generator did not keep up
     max_delay: float = 0.0
+    frame_bytes: int = FRAME_BYTES
 
     @property
     def loss(self) -> float:
@@ -79,7 +82,7 @@ class Totals(msgspec.Struct, frozen=True):
         return self.stalled > _MAX_STALLED * (self.end - self.start)
 
     def _rate(self, packets: int) -> float:
-        return packets * FRAME_BYTES * 8 / (self.end - self.start) if packets else 0.0
+        return packets * self.frame_bytes * 8 / (self.end - self.start) if packets else 0.0
 
 
 class UdpLoad(Generator):
@@ -98,14 +101,20 @@ class UdpLoad(Generator):
         version: int = 4,
         port: int | None = None,
         duration: float = DEFAULT_DURATION,
+        frame_bytes: int = FRAME_BYTES,
     ) -> None:
+        if not _LEAST_FRAME <= frame_bytes <= FRAME_BYTES:
+            raise InputError(
+                f"a frame has {_LEAST_FRAME} to {FRAME_BYTES} bytes, got {frame_bytes}"
+            )
+        self._frame_bytes = frame_bytes
         self._routers = endpoint_names(lab)
         self._endpoints = Endpoints(lab, version, seed)
         self._flows = flows
         self._port = port
         self._sinks: dict[str, tuple[str, int]] = {}
         self._sources: set[tuple[str, int]] = set()
-        super().__init__(_UdpEngine(version, seed), duration)
+        super().__init__(_UdpEngine(version, seed, frame_bytes), duration)
         try:
             self.set_demands(demands)
             self._start()
@@ -142,7 +151,7 @@ class UdpLoad(Generator):
     def between(self, start: float, end: float) -> Totals:
         """The count so far, with times rounded to slots. Packets in flight look lost."""
         first, last = _slot_at(start), _slot_at(end)
-        return _total(self._call("slots", first, last), first, max(first, last))
+        return self._total(self._call("slots", first, last), first, max(first, last))
 
     def series(
         self, start: float = 0.0, end: float | None = None, step: float = 1.0
@@ -152,13 +161,22 @@ class UdpLoad(Generator):
         last = _slot_at(self.now() - IN_FLIGHT if end is None else end)
         slots = self._call("slots", first, last)
         return [
-            _total(slots[(at - first) * _FIELDS : (at - first + width) * _FIELDS], at, at + width)
+            self._total(
+                slots[(at - first) * _FIELDS : (at - first + width) * _FIELDS], at, at + width
+            )
             for at in range(first, last - width + 1, width)
         ]
 
     def pairs(self) -> dict[Pair, tuple[int, int]]:
         """Packets sent and delivered for each pair, since the start."""
         return dict(self._call("pairs"))
+
+    def _total(self, slots: "array[float]", first: int, last: int) -> Totals:
+        sent, delivered, hops, delay, stalled = (sum(slots[i::_FIELDS]) for i in range(_MAX_DELAY))
+        longest = max(slots[_MAX_DELAY::_FIELDS], default=0.0)
+        start, end = round(first * SLOT, 6), round(last * SLOT, 6)
+        counts = int(sent), int(delivered), int(hops)
+        return Totals(start, end, *counts, delay, stalled, longest, self._frame_bytes)
 
     def _missing_sockets(
         self, counts: dict[Pair, int]
@@ -180,13 +198,6 @@ class UdpLoad(Generator):
 
 def _slot_at(seconds: float) -> int:
     return max(round(seconds / SLOT), 0)
-
-
-def _total(slots: "array[float]", first: int, last: int) -> Totals:
-    sent, delivered, hops, delay, stalled = (sum(slots[i::_FIELDS]) for i in range(_MAX_DELAY))
-    longest = max(slots[_MAX_DELAY::_FIELDS], default=0.0)
-    start, end = round(first * SLOT, 6), round(last * SLOT, 6)
-    return Totals(start, end, int(sent), int(delivered), int(hops), delay, stalled, longest)
 
 
 def _ask_for_arrival_details(sink: socket.socket) -> None:
@@ -217,10 +228,11 @@ class _Stream:
 
 
 class _UdpEngine(Engine):
-    def __init__(self, version: int, seed: int) -> None:
+    def __init__(self, version: int, seed: int, frame_bytes: int) -> None:
         super().__init__()
+        self._frame_bytes = frame_bytes
         self._random = random.Random(seed)
-        self._packet = bytearray(FRAME_BYTES - _HEADER_BYTES[version])
+        self._packet = bytearray(frame_bytes - _HEADER_BYTES[version])
         self._numbers: dict[Pair, int] = {}
         self._streams: list[_Stream] = []
         self._due: list[tuple[float, int]] = []  # a heap of (time on the schedule, stream)
@@ -238,7 +250,7 @@ class _UdpEngine(Engine):
             stream = self._streams[number]
             stream.sources = [self.sockets[pair[0], flow] for flow in range(flows)]
             stream.target = target
-            stream.interval = FRAME_BYTES * 8 / rate
+            stream.interval = self._frame_bytes * 8 / rate
             self._due.append((self._schedule + self._random.random() * stream.interval, number))
         heapq.heapify(self._due)
         self._sinks = {s.fileno(): s for key, s in self.sockets.items() if isinstance(key, str)}

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from emulation.bench.experiments import (
     capacity,
+    connections,
     damage,
     outages,
     resting,
@@ -41,6 +42,14 @@ BUILD_THEIR_OWN_LAB: _Procedures = {
     "rate-change": capacity.rate_change,
     "lossy": damage.lossy,
     "large-loss": damage.large_loss,
+    "transfer": connections.transfer,
+    "transfer-bbr": connections.transfer_bbr,
+    "gigabit": connections.gigabit,
+    "calls": connections.calls,
+    "lan": connections.lan,
+    "parallel": connections.parallel,
+    "fat-tree": connections.fat_tree,
+    "spells": shifting.spells,
 }
 
 PROCEDURES = _SHARE_A_LAB | BUILD_THEIR_OWN_LAB

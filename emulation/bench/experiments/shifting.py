@@ -1,14 +1,18 @@
-"""UDP load whose demand matrix keeps changing."""
+"""UDP load that keeps changing."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+from emulation.bench import networks
 from emulation.bench.trial import Figures, Trial
 from emulation.topology import Demands
 from emulation.topology.demands import matrix, scale
 from emulation.topology.optimum import optimum
+from emulation.traffic.udp import SLOT
 
 _WARM_UP = 10.0
+_SPELLS = 5
+_PAUSE = 0.8
 
 
 def shifting(trial: Trial) -> Figures:
@@ -35,6 +39,30 @@ def play(trial: Trial, matrices: Sequence[Demands]) -> Figures:
     trial.series["loss by time"] = [(float(n), part.loss) for n, part in enumerate(seconds)]
     worst = max(part.loss for part in load.series(began, totals.end, period) or [totals])
     return {"loss": totals.loss, "loss_most": worst, "delay": totals.mean_delay}
+
+
+def spells(trial: Trial) -> Figures:
+    """One pair's load stops and starts, which tests what routers remember of it."""
+    pair = networks.main_pair(trial.job.topology)
+    trial.build_afresh(replace(trial.job.topology, demands={pair: 1.0}))
+    demands, length = trial.share_of_optimum(), trial.settings.window / 2
+    load, times = trial.offer(demands), []
+    with trial.measuring():
+        for _ in range(_SPELLS):
+            began = load.now()
+            load.set_demands(demands)
+            trial.sleep(length)
+            load.set_demands({})
+            times.append((began - SLOT, load.now() + SLOT))  # whole slots around the spell
+            trial.sleep(_PAUSE)
+    parts = [load.settled(*each) for each in times]
+    trial.check_generator(load.between(times[0][0], times[-1][1]))
+    trial.series["loss by spell"] = [(float(n), part.loss) for n, part in enumerate(parts, 1)]
+    return {
+        "loss": load.between(times[1][0], times[-1][1]).loss,
+        "loss_spell": max(part.loss for part in parts[1:]),
+        "loss_first": parts[0].loss,
+    }
 
 
 def _gravity_series(trial: Trial) -> list[Demands]:

@@ -119,7 +119,7 @@ def light(trial: Trial) -> Figures:
     trial.series["stretch by time"] = stretch
     figures = {"stretch": totals.mean_hops / shortest - 1, "loss": totals.loss}
     figures["from"] = totals.start - began
-    return figures | _time_to_stay_below("returned", stretch, figures["stretch"], MAX_STRETCH)
+    return figures | time_to_stay_below("returned", stretch, figures["stretch"], MAX_STRETCH)
 
 
 def loss_after(trial: Trial, load: UdpLoad, adapting: float) -> Figures:
@@ -161,10 +161,10 @@ def _loss_figures(trial: Trial, load: UdpLoad, began: float, totals: Totals) -> 
     losses = [(float(second), part.loss) for second, part in enumerate(seconds)]
     trial.series["loss by time"] = losses
     figures = {"loss": totals.loss, "from": totals.start - began}
-    return figures | _time_to_stay_below("settled", losses, totals.loss, MAX_LOSS)
+    return figures | time_to_stay_below("settled", losses, totals.loss, MAX_LOSS)
 
 
-def _time_to_stay_below(name: str, points: Points, final: float, limit: float) -> Figures:
+def time_to_stay_below(name: str, points: Points, final: float, limit: float) -> Figures:
     """No figure if the last point, or the value over the whole final window, is still above."""
     figure: Figures = {}
     for time, value in reversed(points):
