@@ -1,11 +1,13 @@
 """The experiments on unequal, hidden and damaged links, where OSPF's figures can be foretold."""
 
 import argparse
+import math
+import random
 import statistics
 
 import pytest
 
-from emulation.bench import networks, plan, results
+from emulation.bench import networks, plan, results, runner
 from emulation.bench.catalogue import EXPERIMENTS
 from emulation.cli import main
 from emulation.commands import bench
@@ -19,23 +21,37 @@ from emulation.traffic.transfers import Transfer, Transfers
 from emulation.traffic.web import web_transfers
 from tests.polling import eventually
 
+QUICK = "--settle 0.5s --window 1s"
+
 
 @pytest.fixture
-def measure(tmp_path, monkeypatch, installed):
-    """Runs one experiment until its figures are near the expected ones, as timing is noisy."""
+def measure(monkeypatch, installed):
+    """Timing is noisy, so the median of three runs must be as expected.
+
+    Two run side by side, and if both are right the third cannot change that. A run that withholds
+    its figures, because the machine stalled, is made again. One with wrong figures always counts.
+    """
     monkeypatch.setattr(machine, "MAX_BUSY", 1.0)
 
     def run(command, **expected):
-        arguments = ["bench", "--settle", "0.5s", "--window", "1s", *command.split()]
-        installed(arguments[arguments.index("-d") + 1])
+        (job,) = jobs(f"{QUICK} {command}")
+        installed(job.daemon)
+        runs = []
 
-        def measured():
-            assert main([*arguments, "--out", str(tmp_path)]) == 0
-            (result,) = results.read_all(tmp_path)
-            assert {name: result.figures[name] for name in expected} == expected
-            return result.figures
+        def have(count):
+            made, missing = [], count - len(runs)
+            runner.run([job] * missing, missing, lambda result, _: made.append(result))
+            runs.extend(result.figures for result in made if not result.withheld)
+            assert len(runs) == count, [result.withheld for result in made]
+            return True
 
-        return eventually(measured, timeout=90)
+        eventually(lambda: have(2), timeout=90)
+        if any(each.get(name) != value for each in runs for name, value in expected.items()):
+            eventually(lambda: have(3), timeout=90)
+        names = {name for each in runs for name in each}
+        medians = {n: statistics.median(each.get(n, math.inf) for each in runs) for n in names}
+        assert {name: medians.get(name) for name in expected} == expected, runs
+        return medians
 
     return run
 
@@ -75,11 +91,15 @@ def test_hellos_do_not_notice_the_loss_of_large_packets(measure):
         ("uplinks", "uplinks:4,4 --size 50kB"),
         ("hidden", "line:2"),
         ("lossy", "detour:5,5 --drop 25%"),
+        ("calls", "line:2 --delay 1ms"),
     ],
 )
-def test_an_experiment_gives_its_figures_for_routerd(measure, experiment, spec):
-    figures = measure(f"{spec} -d adaptive -e {experiment}")
-    assert EXPERIMENTS[experiment].figures[0] in figures
+def test_an_experiment_gives_its_figures_for_routerd(tmp_path, monkeypatch, experiment, spec):
+    monkeypatch.setattr(machine, "MAX_BUSY", 1.0)
+    command = f"bench {QUICK} {spec} -d adaptive -e {experiment} --out".split()
+    eventually(lambda: main([*command, str(tmp_path)]) == 0, timeout=90)  # 1 if it is withheld
+    (result,) = results.read_all(tmp_path)
+    assert EXPERIMENTS[experiment].figures[0] in result.figures
 
 
 @pytest.mark.lab
@@ -105,17 +125,13 @@ def test_transfers_between_hosts_take_the_time_of_their_path(name, installed):
         eventually(lambda: set(lab.next_hops("r0", "r1")) == ways)
         sizes = (50_000, 200_000)
         transfers = [Transfer(0.0, "h0", "h1", size) for size in sizes]
-
-        def timed():
-            with Transfers(lab, transfers, in_turn=True) as running:
-                eventually(lambda: running.pending() == 0)
-                timings = running.timings()
-            assert all(timing.finished for timing in timings)
-            ideal = [size * 8 / PAYLOAD_SHARE[4] / 5e6 for size in sizes]
-            assert [timing.seconds for timing in timings] == pytest.approx(ideal, rel=0.25)
-            return True
-
-        eventually(timed)
+        with Transfers(lab, transfers * 3, in_turn=True) as running:
+            eventually(lambda: running.pending() == 0)
+            timings = running.timings()
+        assert all(timing.finished for timing in timings)
+        medians = [statistics.median(each.seconds for each in timings[n::2]) for n in (0, 1)]
+        ideal = [size * 8 / PAYLOAD_SHARE[4] / 5e6 for size in sizes]
+        assert medians == pytest.approx(ideal, rel=0.25)
         lab.exec("h0", ["ip", "route", "add", "unreachable", lab.address("h1")], check=True)
         with Transfers(lab, transfers) as running:
             eventually(lambda: running.pending() == 0)
@@ -151,11 +167,24 @@ def test_the_best_path_is_the_widest(spec, best):
     assert networks.best_path(load(spec)) == best
 
 
-def planned(command):
+def jobs(command):
     parser = argparse.ArgumentParser()
     bench.register(parser.add_subparsers())
-    jobs = plan.jobs(parser.parse_args(["bench", "-d", "adaptive", *command.split()]))
-    return [(name, job.case(name).network) for job in jobs for name in job.experiments]
+    return plan.jobs(parser.parse_args(["bench", *command.split()]))
+
+
+def planned(command):
+    found = jobs(f"-d adaptive {command}")
+    return [(name, job.case(name).network) for job in found for name in job.experiments]
+
+
+def test_each_edge_of_a_fat_tree_sends_to_another_pod_and_receives_from_one():
+    tree = load("fattree:4")
+    first, again, other = (networks.permutation(tree, random.Random(seed)) for seed in (1, 1, 2))
+    assert first == again != other
+    edges = sorted(name for name in tree.routers if name.startswith("edge"))
+    assert [sorted(ends) for ends in zip(*first, strict=True)] == [edges, edges]
+    assert all(a.partition("-")[0] != b.partition("-")[0] for a, b in first)
 
 
 def test_an_experiment_runs_on_its_own_network_unless_one_is_named():
