@@ -121,7 +121,8 @@ def _run(trial: Trial, work: _Workload) -> _Outcome:
         voice = stack.enter_context(_calls(trial, pairs[0])) if work.has_calls else None
         load = LongTransfers(lab, pairs, limits=limits, congestion=work.congestion, seed=seed)
         stack.enter_context(load)
-        access, arrived = lab.lans[pairs[0][1]].link, []
+        access = lab.lans[pairs[0][1]].link
+        arrived: list[tuple[float, int]] = []  # times, and the bytes on that link by then
 
         def watch(until: float) -> tuple[float, list[int]]:
             while True:
