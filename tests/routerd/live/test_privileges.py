@@ -35,7 +35,7 @@ def as_user(user, *capabilities):
 
 @pytest.mark.parametrize("algorithm", ["adaptive", "q-routing"])
 def test_an_ordinary_user_with_only_the_needed_capabilities(network, algorithm):
-    capabilities = granted() if algorithm == "q-routing" else ["net_admin"]
+    capabilities = granted()
     a, b, c = network.line(3)
     b.sysctl("ipv4/ip_forward", 0)
     os.chown(b.directory, USER, USER)
