@@ -23,6 +23,8 @@ class Pins:
 
     def wish(self, flow: Flow, destination: int, ports: tuple[Port, ...]) -> None:
         """No ports leave it to the shares again."""
+        if self._wished.get(flow) == (destination, ports):
+            return
         before = self._wished.pop(flow, None)
         is_routed = self._prefixes.locate(ip_address(flow.target)) == destination
         if ports and is_routed and len(self._wished) < MAX_PINS:

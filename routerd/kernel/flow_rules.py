@@ -8,6 +8,7 @@ import contextlib
 import errno
 import socket
 from collections.abc import Mapping
+from functools import lru_cache
 from ipaddress import ip_address
 from itertools import count
 
@@ -130,6 +131,7 @@ def _removal(table: int) -> Request:
     return Request(netlink.DEL_NEXTHOP, 0, encode(nhmsg, NHA_ID=table))
 
 
+@lru_cache(maxsize=512)  # its deletion needs it again
 def _rule(flow: Flow, table: int) -> Message:
     return encode(
         fibmsg,

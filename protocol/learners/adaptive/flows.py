@@ -29,6 +29,7 @@ class LargeFlow:
     rate: float  # bit/s, smoothed
     least: float  # below this rate it counts as over
     seen_at: float
+    since: float
     wanted: Port | None = None  # where it is to go, until it is seen there
     wanted_until: float = 0.0
 
@@ -67,6 +68,14 @@ class LargeFlows:
             return 0
         link = bottleneck(port)
         return self._counts[link] - (self._counted.get(besides) == link)
+
+    def collisions(self, port: Port) -> int:
+        """The flows that have lately begun on a link which another large flow is using."""
+        if (others := self.count(port) - 1) < 1:
+            return 0
+        now = self._node.now
+        new = (each for each in self.active.values() if now < each.since + LINGER)
+        return min(others, sum(each.port is port for each in new))
 
     def load(self, port: Port) -> float:
         """The utilisation without large TCP transfers, which only take what is left."""
@@ -171,7 +180,7 @@ class LargeFlows:
             return None
         tag = zlib.crc32(repr(tuple(flow)).encode())
         large = self.known[flow] = LargeFlow(
-            flow, tag, destination, port, rate, least / 4, node.now
+            flow, tag, destination, port, rate, least / 4, node.now, node.now
         )
         return large
 

@@ -178,7 +178,7 @@ class Adaptive(Learner):
         is_changed = is_stale = False
         for port in ports:
             link = self._links[port]
-            link.read_load(flows.load(port), flows.count(port), params.smoothing, elapsed)
+            link.read_load(flows.load(port), flows.collisions(port), params.smoothing, elapsed)
             link.update(params.hop_delay, slowest, longest)
             cost, *rest = self._priced.get(port, (0.0, 0.0, 0.0))
             is_stale |= (is_new := rest != [link.idle, link.unit])

@@ -8,8 +8,10 @@ Economides proposes, a link is thus priced by its connections.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from ipaddress import ip_address
 from itertools import count
 
+from protocol.ids import is_router
 from protocol.learners.adaptive.flows import LINGER, LargeFlow, LargeFlows
 from protocol.learners.adaptive.prices import REFERENCE, LinkPrice, P
 from protocol.learners.adaptive.quotes import TIE, Paths
@@ -27,6 +29,7 @@ SIDEWAYS = P(
 )  # moves of one flow, after which it moves only for a gain, and ever more seldom
 SETTLING = 1.0  # seconds in which a flow must appear on its new path
 WAIT = P("WAIT", 0.1)
+AGE = P("AGE", 0.3)
 
 
 @dataclass(slots=True)
@@ -65,7 +68,9 @@ class Placement:
     def run(self) -> None:
         """One round."""
         node, known = self._node, self._flows.known.values()
-        self._searches = {each.tag: self._searches.get(each.tag) or _Search() for each in known}
+        self._searches = {
+            each.tag: self._searches.get(each.tag) or self._new_search(each) for each in known
+        }
         for large in node.rng.sample(list(known), len(known)):
             search = self._searches[large.tag]
             if search.present and node.now > search.present[1] + WAIT:
@@ -131,6 +136,13 @@ class Placement:
             if place.route[1:]:
                 self._node.send(port, place._replace(route=place.route[1:]), urgent=True)
 
+    def _new_search(self, large: LargeFlow) -> _Search:
+        """Most flows end before a move could help. One from another router is left to that one."""
+        node = self._node
+        origin = node.locate(ip_address(large.flow.source))
+        is_transit = origin is not None and origin != node.id and is_router(origin)
+        return _Search(node.now + AGE + LINGER * is_transit)
+
     def _begin_survey(self, large: LargeFlow, branch: bool) -> None:
         if paths := self._paths(large.destination):
             survey = Survey(large.destination, large.tag, 0, MAX_COST, ())
@@ -155,26 +167,11 @@ class Placement:
                 budget=max(survey.budget - self._links[port].idle, 0.0),
                 route=(*survey.route, step.packed),
             )
-            node.send(port, onward, urgent=True)
+            node.send(port, onward)  # it gathers nothing on the way out, so it may wait
 
     def _decide(self, large: LargeFlow, search: _Search, here: SurveyReply) -> None:
         node, search.present = self._node, None
         better = _better(here, search.others, large.rate, may_shift=search.moves < SIDEWAYS)
-        if P("DBG", 0):
-            print(
-                "DBG",
-                round(node.now % 1000, 2),
-                node.id % 256,
-                large.tag % 1000,
-                round(large.rate / 1e5),
-                search.moves,
-                [
-                    f"{'-'.join(str(s >> 32 & 255) for s in x.route)}:{x.crowd:.0f}/{x.pace:.0f}/{x.idle:.0f}/{x.is_full}"
-                    for x in [here, *search.others]
-                ],
-                len(better),
-                flush=True,
-            )
         was_hindered, search.is_hindered = search.is_hindered, self._is_hindered(large, here)
         is_news = bool(better) or search.is_hindered > was_hindered
         search.pause, search.others = 0.0 if is_news else min(2 * search.pause + 0.1, SETTLING), []

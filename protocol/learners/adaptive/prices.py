@@ -51,7 +51,7 @@ class LinkPrice:
     def read_load(self, reading: float, flows: int, smoothing: float, elapsed: float) -> None:
         """The utilisation over the last `elapsed` seconds, and the number of large flows."""
         slowly = min(elapsed / SLOW, smoothing)
-        self._collisions += slowly * (max(flows - 1, 0) - self._collisions)
+        self._collisions += slowly * (flows - self._collisions)
         # Traffic that has stopped may only pause. The round in which it stops still has some.
         has_stopped = reading < (0.02 if self.paused_for else self.utilisation / 2)
         if has_stopped and self.utilisation > 0.5 and self.paused_for < PAUSE:
@@ -93,5 +93,5 @@ class LinkPrice:
         self.idle = sum(self.parts.values())
         # Single readings are too noisy for a steeper price, but their slow average is not.
         brimming = P("BRIM", 1) ** min(max(self._lasting - 0.96, 0.0) / 0.04, 1.0)
-        load = load_price(self.utilisation) * brimming + P("COLL", 0) * self._collisions
+        load = load_price(self.utilisation) * brimming + P("COLL", 2) * self._collisions
         self.cost = self.idle + self.unit * load
