@@ -8,8 +8,9 @@ from protocol.wire.prefixes import pack
 
 
 def find_cycle(starts: Iterable[Host], destination: int) -> list[str] | None:
-    """A cycle that these lead into, over installed hops and backups whose links have carrier."""
+    """A cycle that these lead into, over hops, backups and pins whose links have carrier."""
     cleared: set[Host] = set()
+    target = destination.to_bytes(4)  # a simulated router's address is its id
     path = dict[Host, None]()
     stack = [iter(starts)]
     while stack:
@@ -24,7 +25,8 @@ def find_cycle(starts: Iterable[Host], destination: int) -> list[str] | None:
         elif host not in cleared:
             path[host] = None
             shares, backup, *_ = host.routes.get(destination) or ({}, None)
-            wires = [host.wire_to(port) for port in (*shares, backup) if port]
+            held = (port for flow, port in host.pins.items() if flow.target == target)
+            wires = [host.wire_to(port) for port in (*shares, backup, *held) if port]
             stack.append(iter([wire.receiver for wire in wires if wire.up]))
     return None
 

@@ -372,7 +372,7 @@ class Simulation:
             _apply(writes.routes, host.routes)
             _apply(writes.prefixes, host.prefixes)
             if self.after_event:
-                self.changed = set(writes.routes)
+                self.changed = {*writes.routes, *(int.from_bytes(f.target) for f in writes.pins)}
                 self.after_event(host.name)
 
     def _transmit(self, wire: Wire, datagram: Datagram) -> None:

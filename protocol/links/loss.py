@@ -35,7 +35,7 @@ class Loss:
 
     @property
     def lasting_rate(self) -> float:
-        """0 unless the losses have gone on for seconds. Early figures are rough, and may be over."""
+        """0 unless the losses have gone on for seconds. Early figures are rough."""
         reports = self._reports
         is_lasting = len(reports) >= 2 * PROOF and reports[-1][0] - reports[0][0] >= PROOF
         return self.rate if is_lasting else 0.0

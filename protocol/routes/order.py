@@ -108,7 +108,7 @@ class Order:
         self.forget(port)
 
     def admit(self, hops: Mapping[Port, float]) -> None:
-        """A new hop must be below. A present one stays safe for as long as we withhold its grant."""
+        """A new hop must be below. A present one is safe while we withhold its grant."""
         self._hops = {p: share for p, share in hops.items() if p in self._hops or self.is_below(p)}
 
     def announce(self, rank: int, serial: int, neighbors: Iterable[Port]) -> None:

@@ -64,7 +64,7 @@ class Effects:
             return Writes(self.pins, self.routes, self.prefixes), None
         if not self.routes:
             return None, None
-        # A destination that goes discards first, which takes one write however many prefixes it has.
+        # A destination that goes discards first, in one write however many prefixes it has.
         before = {d: hops or NextHops({}) for d, hops in self.routes.items() if d in self.vacating}
         after = {d: hops for d, hops in self.routes.items() if not hops or d not in before}
         return Writes({}, before, {}) if before else None, Writes({}, after, {}) if after else None

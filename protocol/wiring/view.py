@@ -18,7 +18,7 @@ from protocol.wire.messages import LEARNER_CODES
 from protocol.wiring.timers import BATCH
 
 LEARNER_SHARE = 0.05  # of a link's capacity, at most, for a learner's messages
-SAMPLES = 250  # packets a second from a link whose flows a learner looks at
+SAMPLES = 160  # packets a second from a link whose flows a learner looks at
 
 _NO_PORTS: Mapping[Port, int] = {}
 

@@ -89,7 +89,8 @@ class LargeFlows:
         """The share of a link that small flows leave to large ones."""
         rates = (self._rates or {}).get(bottleneck(port)) or _Rates()
         small = 1 - rates.large / (rates.total or 1)
-        return max(1 - min(port.utilisation, 1.0) * small, LARGE)
+        used = min(port.utilisation, 1.0) * small
+        return max(1 - used, LARGE) if used > WATCHED else 1.0  # acknowledgements tip no choice
 
     def send_to(self, flow: Flow, port: Port, within: float) -> None:
         """It is counted there at once, so that no other flow is sent to the same place."""

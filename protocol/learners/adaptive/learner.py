@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 from protocol.learners.adaptive.flows import LargeFlows
 from protocol.learners.adaptive.placement import Placement
-from protocol.learners.adaptive.surveys import Place, Survey, SurveyReply
-from protocol.learners.adaptive.prices import REFERENCE, LinkPrice, P, load_price
+from protocol.learners.adaptive.prices import REFERENCE, LinkPrice, load_price
 from protocol.learners.adaptive.quotes import (
     BALANCES,
     RELAYS,
@@ -17,27 +16,23 @@ from protocol.learners.adaptive.quotes import (
     tolerance,
 )
 from protocol.learners.adaptive.shares import NEGLIGIBLE, Shares
+from protocol.learners.adaptive.surveys import Place, Survey, SurveyReply
 from protocol.learners.base import Learner, Parameters
 from protocol.learners.limits import PositiveFraction
 from protocol.node import Flow, Node, Port
 from protocol.units import Duration
 from protocol.wire.codec import MAX_COST, Message
 
-FULL = load_price(1.0)
+FULL, OVERFLOWING = load_price(1.0), load_price(1.05)
 REFRESH = 60.0  # seconds after which quotes are repeated, though none seems to have been lost
 RESTORED = 1.5  # seconds for which the shares from before a restart stand, while we catch up
-GEO = P("GEO", 1)
-JUMP = P("JUMP", 10)
-QUICK = P("QUICK", 2)
-OVER = load_price(P("OVER", 1.05))
-DEFER = P("DEFER", 1)
 
 
 class AdaptiveParameters(Parameters, frozen=True):
-    round: Duration = Duration(P("ROUND", 0.2))
-    smoothing: PositiveFraction = P("SM", 0.4)  # the least weight of the newest reading of a link
+    round: Duration = Duration(0.2)
+    smoothing: PositiveFraction = 0.4  # the least weight of the newest reading of a link
     step: PositiveFraction = 0.1
-    max_step: PositiveFraction = P("MAXS", 0.4)  # of a share, in one round
+    max_step: PositiveFraction = 0.4  # of a share, in one round
     hop_delay: Duration = Duration(0.01)  # the link delay that costs as much as one more hop
 
     def __post_init__(self) -> None:
@@ -124,8 +119,9 @@ class Adaptive(Learner):
         self._is_overflowing = False
         for destination in awake:
             self._visit(destination)
+        # Short of CPU, quick steps take effect late and overshoot.
         is_quick = self._is_overflowing and not self.node.is_starved
-        self.interval = self.params.round / (QUICK if is_quick else 1)
+        self.interval = self.params.round / (2 if is_quick else 1)
 
     def on_port_down(self, port: Port) -> None:
         for table in (self._links, self._priced, self._refreshed, self._narrowest):
@@ -242,7 +238,7 @@ class Adaptive(Learner):
         # A neighbour that still balances traffic through us moves to its better way step by step.
         # Were we to turn towards it first, all that traffic would have to turn round at once.
         balancing = [p for p, quote in quotes.items() if quote.balances & BALANCES and p in q]
-        if DEFER and 0 < len(balancing) < len(q):
+        if 0 < len(balancing) < len(q):
             ours = min(cost for port, cost in q.items() if port not in balancing)
             for port in balancing:
                 q[port] = max(q[port], links[port].cost + ours)
@@ -263,7 +259,7 @@ class Adaptive(Learner):
             if node.now >= state.moves_from and not all(self._links[p].paused_for for p in wish):
                 state.moves_from = node.now + self.interval / 2
                 self._is_overflowing |= any(
-                    q[p] > OVER * paths.narrowest[p] for p in installed if p in q
+                    q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q
                 )
                 self._prefer_fast_paths(shares, paths, q)
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
@@ -313,12 +309,9 @@ def _quote(
     destination: int, paths: Paths, q: Mapping[Port, float], hops: Mapping[Port, float]
 ) -> tuple[Quote, Port]:
     """With the best of those hops."""
-    if GEO:
-        value = math.exp(
-            sum(share * math.log(q[port]) for port, share in hops.items()) / sum(hops.values())
-        )
-    else:
-        value = sum(share * q[port] for port, share in hops.items())
+    # Prices grow exponentially with load, so a plain mean would be that of the dearest hop alone.
+    logarithm = sum(share * math.log(q[port]) for port, share in hops.items())
+    value = math.exp(logarithm / sum(hops.values()))
     best = min(hops, key=paths.idle.__getitem__)
     value, idle = min(value, MAX_COST / 2), min(paths.idle[best], MAX_COST / 2)
     length, narrowest = paths.distances[best], paths.narrowest[best]
@@ -330,4 +323,4 @@ def _quote(
 
 def _is_alarming(quote: Quote, before: Quote) -> bool:
     """A path that has suddenly filled up loses packets until its traffic moves."""
-    return bool(quote.overrun) and quote.value > JUMP * before.value
+    return bool(quote.overrun) and quote.value > 10 * before.value

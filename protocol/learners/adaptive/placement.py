@@ -13,7 +13,7 @@ from itertools import count
 
 from protocol.ids import is_router
 from protocol.learners.adaptive.flows import LINGER, LargeFlow, LargeFlows
-from protocol.learners.adaptive.prices import REFERENCE, LinkPrice, P
+from protocol.learners.adaptive.prices import REFERENCE, LinkPrice
 from protocol.learners.adaptive.quotes import TIE, Paths
 from protocol.learners.adaptive.surveys import MAX_STEPS, Place, Step, Survey, SurveyReply
 from protocol.node import Flow, Node, Port
@@ -21,15 +21,9 @@ from protocol.wire.codec import MAX_COST
 
 BRANCHES = 8  # paths in one survey, besides the flow's own
 DETOUR = 8.0  # idle hops by which a flow's path may be dearer than the best
-CHANCE = P(
-    "CHANCE", 0.6
-)  # of acting on a survey, lest flows that collide all move to the same place
-SIDEWAYS = P(
-    "SIDEWAYS", 5
-)  # moves of one flow, after which it moves only for a gain, and ever more seldom
-SETTLING = 1.0  # seconds in which a flow must appear on its new path
-WAIT = P("WAIT", 0.1)
-AGE = P("AGE", 0.3)
+CHANCE = 0.6  # of acting on a survey, lest flows that collide all move to the same place
+SIDEWAYS = 5  # moves of one flow, after which it moves only for a gain, and ever more seldom
+SETTLING = 1.0  # seconds in which a flow must appear on its new path, and at most between surveys
 
 
 @dataclass(slots=True)
@@ -73,7 +67,7 @@ class Placement:
         }
         for large in node.rng.sample(list(known), len(known)):
             search = self._searches[large.tag]
-            if search.present and node.now > search.present[1] + WAIT:
+            if search.present and node.now > search.present[1] + 0.1:  # for the other replies
                 self._decide(large, search, search.present[0])
             is_steady = large.tag in self._flows.active and not large.wanted
             if is_steady and node.now >= search.next_at:
@@ -141,7 +135,7 @@ class Placement:
         node = self._node
         origin = node.locate(ip_address(large.flow.source))
         is_transit = origin is not None and origin != node.id and is_router(origin)
-        return _Search(node.now + AGE + LINGER * is_transit)
+        return _Search(node.now + SETTLING / 3 + LINGER * is_transit)
 
     def _begin_survey(self, large: LargeFlow, branch: bool) -> None:
         if paths := self._paths(large.destination):
@@ -167,14 +161,15 @@ class Placement:
                 budget=max(survey.budget - self._links[port].idle, 0.0),
                 route=(*survey.route, step.packed),
             )
-            node.send(port, onward)  # it gathers nothing on the way out, so it may wait
+            node.send(port, onward, urgent=True)
 
     def _decide(self, large: LargeFlow, search: _Search, here: SurveyReply) -> None:
         node, search.present = self._node, None
         better = _better(here, search.others, large.rate, may_shift=search.moves < SIDEWAYS)
         was_hindered, search.is_hindered = search.is_hindered, self._is_hindered(large, here)
         is_news = bool(better) or search.is_hindered > was_hindered
-        search.pause, search.others = 0.0 if is_news else min(2 * search.pause + 0.1, SETTLING), []
+        search.pause = 0.0 if is_news else min(2 * search.pause + 0.1, SETTLING)
+        search.others = []
         if better and node.rng.random() < CHANCE:
             route, flow = node.rng.choice(better).route, large.flow
             self.on_place(Place(len(flow.source), *flow, route))

@@ -5,20 +5,18 @@ and congestion are multiples of it, so a network behaves the same at any scale o
 """
 
 import math
-import os
 
 from protocol.node import PACKET_BITS, Port
-
-P = lambda k, v: float(os.environ.get(k, v))
 
 REFERENCE = 1e9  # bit/s at which the unit is 1
 GRAIN = 0.25  # finer changes of a delay or a loss are noise, and so is a third of it in a capacity
 
 KNEE = 0.9  # the utilisation from which the price grows by a fixed factor for each per cent
 SLOPE = 4 / KNEE + 2 / (1 - KNEE)  # of the price's logarithm there
-MOST = P("MOST", 1.5)  # a higher utilisation says nothing new, and would only take longer to forget
+MOST = 1.5  # a higher utilisation says nothing new, and would only take longer to forget
 PAUSE = 2.0  # seconds for which a link that falls idle keeps its price
-SLOW = P("SLOW", 3.0)  # seconds over which lasting load and lasting collisions are averaged
+COLLISION = 2.0  # idle hops, for each large flow that has lately begun beside another
+COLLISION_MEMORY = 3.0  # seconds over which those are averaged
 LOSS_WEIGHT = 30_000.0  # a link that loses 2% costs about as much as one that is 97% full
 
 
@@ -44,14 +42,13 @@ class LinkPrice:
         self.idle = self.cost = self.parts["speed"]  # without load, and with it
         self.delay = 0.0  # in units
         self.utilisation = 0.0  # smoothed, and without the large transfers
-        self._lasting = self._collisions = self._loss = 0.0
+        self._collisions = self._loss = 0.0
         self.paused_for = 0.0  # seconds
         self._has_delay = False
 
-    def read_load(self, reading: float, flows: int, smoothing: float, elapsed: float) -> None:
-        """The utilisation over the last `elapsed` seconds, and the number of large flows."""
-        slowly = min(elapsed / SLOW, smoothing)
-        self._collisions += slowly * (flows - self._collisions)
+    def read_load(self, reading: float, collisions: int, smoothing: float, elapsed: float) -> None:
+        """`reading` is the utilisation over the last `elapsed` seconds."""
+        self._collisions += min(elapsed / COLLISION_MEMORY, 1.0) * (collisions - self._collisions)
         # Traffic that has stopped may only pause. The round in which it stops still has some.
         has_stopped = reading < (0.02 if self.paused_for else self.utilisation / 2)
         if has_stopped and self.utilisation > 0.5 and self.paused_for < PAUSE:
@@ -62,13 +59,10 @@ class LinkPrice:
             return  # and the round in which it resumes has not all
         # Smoothing a change that cannot be chance would only make the price late. A reading counts
         # for more from 1.5 standard deviations on, and alone from 3.5.
-        noise = max(
-            math.sqrt(PACKET_BITS / max(self._port.capacity * elapsed, 1.0)), P("NOISE", 0.12)
-        )
+        noise = max(math.sqrt(PACKET_BITS / max(self._port.capacity * elapsed, 1.0)), 0.12)
         trust = min(max(abs(reading - self.utilisation) / noise - 1.5, 0.0) / 2, 1.0)
         reading = min(reading, MOST)
         self.utilisation += (smoothing + (1 - smoothing) * trust) * (reading - self.utilisation)
-        self._lasting += slowly * (reading - self._lasting)
 
     def update(self, hop_delay: float, slowest: float, longest: float) -> None:
         """`slowest` is the greatest unit among this router's links, and `longest` their delay."""
@@ -91,7 +85,5 @@ class LinkPrice:
             "loss": math.sqrt(self.unit * slowest) * loss,
         }
         self.idle = sum(self.parts.values())
-        # Single readings are too noisy for a steeper price, but their slow average is not.
-        brimming = P("BRIM", 1) ** min(max(self._lasting - 0.96, 0.0) / 0.04, 1.0)
-        load = load_price(self.utilisation) * brimming + P("COLL", 2) * self._collisions
+        load = load_price(self.utilisation) + COLLISION * self._collisions
         self.cost = self.idle + self.unit * load

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from protocol.learners.adaptive.prices import LinkPrice, P
+from protocol.learners.adaptive.prices import LinkPrice
 from protocol.node import Port
 from protocol.wire.codec import message
 
 TIE = 0.2  # of an idle hop: paths this alike when idle are equally good
 NARROW = 0.7  # of the best path's capacity, below which a connection is better off sharing that
 BALANCES, RELAYS = 1, 2
-TOL = P("TOL", 0.2)
 
 
 @message(63, "quote", "IfffBBH")
@@ -71,7 +70,7 @@ class Shed(NamedTuple):
 
 def tolerance(value: float, idle: float, hop: float) -> float:
     """The difference of cost that is not worth acting on. Load is the noisy part."""
-    return 0.3 * hop + TOL * max(value - idle, 0.0)
+    return 0.3 * hop + 0.2 * max(value - idle, 0.0)
 
 
 class Paths:

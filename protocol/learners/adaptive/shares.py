@@ -3,20 +3,17 @@
 import math
 from collections.abc import Container, Mapping
 
-from protocol.learners.adaptive.prices import REFERENCE, SLOPE, P
+from protocol.learners.adaptive.prices import REFERENCE, SLOPE
 from protocol.learners.adaptive.quotes import Paths, tolerance
 from protocol.node import Port
 from protocol.shared.proportions import normalised
 
-GAIN = P("GAIN", 5.0)  # times `step`: the part of a difference in load that one round removes
 LEAST_SHARE = 0.005  # the kernel has about a hundred buckets
+WRITE = 0.02  # the least change of a share that goes to the kernel
 MOST_BLOCKED = 0.55  # wished for hops that the loop guard has yet to admit: it all moves at once
 NEGLIGIBLE = 0.03  # of a path's capacity
-WRITE = P("WRITE", 0.02)  # the least change of a share that goes to the kernel
-PUSH = P("PUSH", 0.4)
-UP, DOWN, LOW, HIGH = P("UP", 1.3), P("DOWN", 0.5), P("LOW", 0.25), P("HIGH", 1)
-SURGE = P("SURGE", 8)
-SL = P("SL", SLOPE)
+PUSH = 0.4  # added to a share when sizing its move, so that a small one is gone in a few rounds
+SURGE = 8.0  # a logarithm of a ratio of costs that neither noise nor late quotes can explain
 
 
 def _burden(giver: Port, taker: Port, paths: Paths) -> float:
@@ -56,14 +53,13 @@ class Shares:
             if q[port] <= q[best] + margin:
                 continue
             if not moved:  # a turn shows that the steps were too long for the delay of the quotes
-                factor = UP if self._taker in (best, None) else DOWN
-                self._gain, self._taker = min(max(self._gain * factor, LOW), HIGH), best
+                factor = 1.3 if self._taker in (best, None) else 0.5
+                self._gain, self._taker = min(max(self._gain * factor, 0.25), 1.0), best
             # The more of a cost is load, the less traffic it takes to change it.
-            steepness = 1 + SL * max(1 - paths.idle[each] / q[each] for each in (port, best))
+            steepness = 1 + SLOPE * max(1 - paths.idle[each] / q[each] for each in (port, best))
             burden, excess = _burden(port, best, paths), math.log(q[port] / q[best])
-            fraction = min(
-                GAIN * (1.0 if excess > SURGE else self._gain) * step * excess / steepness, most
-            ) / max(burden, 1.0)
+            gain = 5 * step * (1.0 if excess > SURGE else self._gain)
+            fraction = min(gain * excess / steepness, most) / max(burden, 1.0)
             move = fraction * (share + PUSH)
             if best not in installed and port in installed:
                 move = max(min(move, MOST_BLOCKED + LEAST_SHARE - blocked - moved), 0.0)
@@ -90,7 +86,7 @@ class Shares:
         return True
 
     def _level(self, q: Mapping[Port, float], paths: Paths) -> bool:
-        """Drift back to an even split over idle paths that are alike. Returns whether it is even."""
+        """Drift back to an even split over equal idle paths. Returns whether it is even."""
         if len(paths.best) == 1:
             return True
         load = {port: q[port] - paths.idle[port] for port in paths.best}

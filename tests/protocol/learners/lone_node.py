@@ -44,6 +44,9 @@ class LoneNode:
     def send(self, port, message, *, urgent=False, probe=False):
         self.sent.append((port, message))
 
+    def sample(self, ports):
+        return {port: {} for port in ports}
+
     def reconsider(self, destination):
         self.reconsidered.append(destination)
 

@@ -9,9 +9,11 @@ import pytest
 from emulation.cli import main
 from emulation.sim import Simulation
 from emulation.sim.experiment import observe
-from emulation.topology import load
+from emulation.topology import Link, Topology, load
 from emulation.topology.demands import matrix, scale
 from emulation.topology.optimum import optimum
+from protocol import learners
+from protocol.learners.runner import LearnerError
 from tests.protocol.simulated import network
 
 
@@ -119,3 +121,75 @@ def test_the_command_reports_each_second(capsys):
 def test_the_command_names_a_mistake(capsys, arguments, cause):
     assert main(["sim", "ring:4", *arguments.split()]) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_a_detour_stays_open_through_short_pauses():
+    sim, losses = started(load("ring:12")), []
+    for _ in range(3):
+        sim.set_demands({("r0", "r1"): 1.7 * sim.wires[0].rate})
+        losses.append(observe(sim, 5).loss)
+        sim.set_demands({})
+        sim.run(0.8)
+    assert max(losses[1:]) < 0.005
+
+
+def reload(sim, name, algorithm):
+    kind = learners.find(algorithm)
+    with sim.acting(name) as router:
+        router.configure(replace(router.settings, learner=kind, params=kind.Params()))
+
+
+def test_no_old_quote_outlives_a_change_of_learner():
+    sim = started(load("ring:4"))
+    sim.set_demands({("r1", "r2"): 4.5e6})
+    sim.run(4)
+    assert sim.next_hops("r0", "r2").get("r1", 0) < 0.2
+    reload(sim, "r1", "shortest-path")
+    sim.set_demands({})
+    sim.run(2)
+    reload(sim, "r1", "adaptive")
+    sim.run(8)
+    assert sim.next_hops("r0", "r2") == pytest.approx({"r1": 0.5, "r3": 0.5}, abs=0.03)
+
+
+def test_a_router_whose_links_have_become_very_slow_can_still_say_so():
+    sim = started(load("ring:5"))
+    for other in ("r0", "r2"):
+        sim.degrade("r1", other, rate=1e3, both=False)
+    sim.run(10)
+    assert sim.next_hops("r0", "r2") == {"r4": 1}
+
+
+def test_a_graceful_restart_keeps_off_a_drained_neighbour():
+    sim = started(load("ring:4"), "shortest-path")
+    sim.drain("r1")
+    sim.run(1)
+    sim.after_event = lambda _: "r1" not in sim.next_hops("r0", "r2") or pytest.fail("it is used")
+    sim.restart("r0")
+    sim.run(2)
+
+
+@pytest.mark.parametrize("interval", [0, None, "in its constructor"])
+def test_a_reload_to_a_broken_learner_changes_nothing(interval):
+    class Broken(learners.find("shortest-path")):
+        def __init__(self, node, params):
+            super().__init__(node, params)
+            self.interval = 1 / 0 if isinstance(interval, str) else interval
+
+    sim = started(load("line:2"))
+    router, before = sim.routers["r0"], sim.routers["r0"].settings
+    with pytest.raises(LearnerError, match="failed in __init__"):
+        router.configure(replace(before, learner=Broken, params=Broken.Params(), hello=1.0))
+    sim.run(1)
+    assert (router.context.settings, router.learner.name) == (before, "adaptive")
+
+
+def test_two_slow_links_among_fast_ones_do_not_take_turns():
+    links = [Link("r0", "m", rate=1e8)] + [Link("m", name) for name in "ab"]
+    links += [Link(name, "r1", rate=1e8) for name in "ab"]
+    sim = started(Topology("neck", ("r0", "r1", "m", "a", "b"), tuple(links)))
+    sim.set_demands({("r0", "r1"): 0.85 * 10e6})
+    sim.run(2)
+    for _ in range(20):
+        assert observe(sim, 0.5).loss < 0.01
+        assert sim.next_hops("m", "r1")["a"] == pytest.approx(0.5, abs=0.15)

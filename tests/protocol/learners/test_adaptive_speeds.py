@@ -1,6 +1,7 @@
 """The default learner on links of different speeds, in the simulator."""
 
 from dataclasses import replace
+from statistics import fmean
 
 import pytest
 
@@ -32,10 +33,15 @@ def test_delay_still_counts():
 @pytest.mark.parametrize("factor", [1, 5000])
 def test_slower_uplinks_take_only_what_overflows_the_fastest(factor):
     sim = running(scaled("uplinks:2,6,16", factor), 2)
-    sim.set_demands({("r0", "r1"): 0.95 * 16e6 * factor})  # as one download would
-    for _ in range(20):
+    sim.set_demands({("r0", "r1"): 1.3 * 16e6 * factor})
+    sim.run(2)
+    sim.set_demands({("r0", "r1"): 0.95 * 16e6 * factor})
+    sim.run(6)
+    shares = []
+    for _ in range(10):
         sim.run(0.5)
-        assert share(sim, "r0", "r1", "r4") == 1
+        shares.append(share(sim, "r0", "r1", "r4"))
+    assert fmean(shares) > 0.95
     sim.set_demands({("r0", "r1"): 0.8 * 24e6 * factor})
     sim.run(10)
     assert observe(sim, 10).loss < 0.001

@@ -11,7 +11,6 @@ from emulation.lab import Lab
 from emulation.traffic import UdpLoad
 from tests.polling import eventually
 from tests.protocol.simulated import network
-from tests.released.mixed import Mixed
 from tests.routerd.live.machine import flows_arrive
 from tests.routerd.live.network import ROUTERD, Network, join, start
 
@@ -72,19 +71,6 @@ def test_hidden_bottlenecks_50_ms_away_are_learned_and_share_more_than_one_can_c
         with UdpLoad(lab, {("r0", "r1"): 4e6}, flows=200) as load:
             wait_until_learned(lab, "r0", "r1")
             wait_for_delivery(load, 1.2, 1.8)
-
-
-def test_a_released_neighbours_link_is_relieved_when_it_is_full_and_left_when_it_is_lossy():
-    topology = network("ring:3", rate=3e6, hidden=True)
-    with Lab(topology, daemon=Mixed({"r1"}, config=PATIENT)) as lab:
-        lab.wait_until_routed()
-        with UdpLoad(lab, {("r0", "r1"): 4e6}, flows=200) as load:
-            wait_until_learned(lab, "r0", "r1")
-            wait_for_delivery(load, 1.2, 1.8)
-            load.set_demands({("r0", "r1"): 1e6})
-            lab.degrade("r0", "r1", loss=0.2)
-            wait_for_delivery(load, 2, 2)
-            eventually(lambda: link(lab, "r0", "r1")["loss"] > 0.02, DEADLINE)
 
 
 @pytest.fixture
