@@ -39,6 +39,7 @@ _DEEP_KEY = re.compile(f"(?:{_KEY_PART}){{16}}")
 _DOT_IN_KEY = re.compile(rf"{_KEY_PART}(?=[.=])|\.[ \t]*+[A-Za-z_]")
 _ITEM = re.compile(r"[=.,[{]")
 _MAX_DOTS = 100_000
+_MAX_TEXTS = 400_000  # more than the prefixes that fit in a file
 _PIPE_PATIENCE = 2.0  # seconds for a writer to turn up
 _LONG_WORD = re.compile(r"(\S{60})\S{200,}(\S{20})")
 _MAX_MESSAGE = 600
@@ -125,7 +126,12 @@ def read_toml(path: Path, max_keys: int | None = None) -> dict[str, Any]:
 def parse_toml(text: str, max_keys: int | None = None) -> dict[str, Any]:
     """tomllib is slow over keys, and quadratic over a.a.a..., so they are counted beforehand."""
     # Comments and the texts of lists go. Calling a function lets the daemon's other threads run.
-    syntax = _STRING_OR_COMMENT.sub(lambda found: "" if found.lastindex else "s", text)
+    most = _MAX_TEXTS + 1 if max_keys else 0
+    syntax, texts = _STRING_OR_COMMENT.subn(
+        lambda found: "" if found.lastindex else "s", text, most
+    )
+    if max_keys and texts > _MAX_TEXTS:
+        raise InputError(f"more than {_MAX_TEXTS} texts and comments")
     if max_keys and _exceeds(_ITEM, syntax, max_keys):
         raise InputError(f"more than {max_keys} keys, tables and numbers")
     if _DEEP_KEY.search(syntax):

@@ -44,6 +44,7 @@ def config(tmp_path):
         ('checks = [{ prefix = "::/0", tcp = ["2001:db8::1:443"] }]', "[2001:db8::1]:443"),
         pytest.param("".join(f"a{n}.b.c=1\n" for n in range(9999)), "20000 keys", id="many keys"),
         pytest.param(f"announce = [{'1,' * 10**5}]", "20000 keys", id="many numbers"),
+        pytest.param("announce = [" + "''," * 10**6 + "]", "400000 texts", id="many texts"),
         pytest.param("k" * 10**6 + "=1", "unknown key 'kkk", id="long key"),
         pytest.param(f"['{'k ' * 10**5}']\n" * 2, "twice", id="long table"),
         pytest.param(f"cost.{'k' * 10**6} = 0", "expected a number", id="long glob"),
