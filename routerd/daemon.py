@@ -24,7 +24,7 @@ from routerd.control import server, show_data, show_route
 from routerd.control.drain import Drains
 from routerd.engine import Engine
 from routerd.errors import DaemonError, InputError
-from routerd.host import redistribution, state_file
+from routerd.host import privileges, redistribution, state_file
 from routerd.kernel.sysctl import Sysctls
 from routerd.logs import log
 from routerd.metrics import exporter
@@ -42,6 +42,7 @@ def run(source: Source) -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # each interface takes two sockets
     sys.setswitchinterval(THREAD_TURN)
+    privileges.restrict_children()
     with _only_daemon(setup.config.kernel.table):
         asyncio.run(Daemon(source, setup).run())
 

@@ -87,11 +87,21 @@ def test_the_unit_may_make_every_check_and_less_than_it_says_what_it_cannot(netw
         ip link set wg0 up && exec "$@" """
     identity = as_user(USER, *(granted() if is_whole else ["net_admin"]))
     checks = [{"prefix": "0.0.0.0/0", "ping": ["192.0.2.2"], "timeout": "1s"}]
+    secret = a.directory / "secret"
+    secret.touch(mode=0o600)
+    checks += [{"prefix": "::/0", "command": f"! echo > {secret}"}]
     command = ["unshare", "-m", "sh", "-c", script, "sh", *identity, *ROUTERD]
     a.start(command, interfaces=["wg0"], announce=["0.0.0.0/0"], checks=checks)
     obstacles = ["WireGuard's settings for wg0", "rules in iptables-legacy", "cannot send pings"]
     if is_whole:
         eventually(lambda: a.warns("drops hellos on wg0") and a.ask()["announced"])
         assert not any(map(a.warns, obstacles))
+        eventually(lambda: a.ask("checks")[1]["state"] == "passing")
+        assert not secret.read_text()
     else:
         eventually(lambda: all(map(a.warns, obstacles)) and a.ask()["announced"])
+
+
+def test_the_unit_allows_the_calls_by_which_ping_gives_up_its_privileges():
+    filters = re.findall(r"^SystemCallFilter=(.*)", UNIT.read_text(), re.MULTILINE)
+    assert {"capset", "setuid"} <= set(filters[-1].split())  # a later line overrides ~@privileged
