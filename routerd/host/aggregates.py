@@ -7,46 +7,58 @@ the very way to the prefix; where the kernel prefers such a route, nothing is in
 
 import asyncio
 import contextlib
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence, Set
+from itertools import islice
 from typing import NamedTuple
 
 from protocol.prefixes.table import PrefixTable
 from protocol.wire.prefixes import Prefix, pack, truncate, unpack
 from routerd.config.loading import Kernel
-from routerd.kernel import foreign, lookups, netlink
+from routerd.host.shadows import NAMED
+from routerd.kernel import foreign, lookups, neighbor_cache, netlink
 from routerd.kernel.lookups import KernelRoute
+from routerd.kernel.nexthops import Hop
 from routerd.kernel.pins import LAST_METRIC, Pins, Way
 from routerd.kernel.routes import Network, table_of
 
 MAX_DISCARDS = 1024  # the widest
 _AT_ONCE = 16  # writes before the loop gets a turn
 
+Routes = Mapping[Prefix, KernelRoute]  # the best to each prefix
+
 
 class Host(NamedTuple):
     version: object  # changes with its links and routes
     addresses: Container[bytes]
-    inward: Container[tuple[int, str | None]]  # interfaces and gateways (None: any) of neighbours
+    neighbors: Set[Hop]
+    exclusive: Container[int]  # the interfaces that lead to nobody but a neighbour
 
 
 class _Others(NamedTuple):
     """What the kernel has besides our routes."""
 
-    best: dict[Prefix, KernelRoute]  # in our table
+    best: Routes  # in our table
     local: set[Prefix]
-    is_whole: bool  # our table has the connected routes: it is the main one, or a VRF's
+    # The main table's, unless our table has the connected routes: it is the main one, or a VRF's.
+    behind: Routes | None
 
 
 class Aggregates:
     def __init__(self, settings: Kernel) -> None:
         self._settings = settings
         self._pins = Pins(settings.table, LAST_METRIC)
-        self._others = _Others({}, set(), True)
+        self._others = _Others({}, set(), None)
         self._read_at: object = None
+        self._cache: dict[Hop, bytes] | None = None  # the kernel's neighbours, once in a review
+        self._link_addresses: dict[Hop, bytes] = {}  # those in use, since that cache forgets
+        self.is_unsure = False  # of a gateway, until a packet has been sent to it
         self.warnings: list[str] = []
 
     async def review(self, listed: Sequence[Prefix], table: PrefixTable, host: Host) -> None:
         """A router that lists only its own addresses is spared a look at the kernel."""
+        self.is_unsure = False
         if not self._pins.installed and all(_is_among(each, host.addresses) for each in listed):
+            self.warnings = []
             return
         if self._read_at != host.version:
             self._others = await asyncio.to_thread(_read_others, self._settings.table)
@@ -71,44 +83,78 @@ class Aggregates:
         self, listed: Sequence[Prefix], table: PrefixTable, host: Host
     ) -> dict[Network, Way]:
         """It only looks prefixes up in the table, so the loop may go on changing that."""
-        own = (each for each in listed if each in table.own and each not in self._others.local)
-        looping = [each for each in own if self._loops(each, table.chosen, host)]
+        best, local, behind = self._others
+        self._cache = None
+        own = [each for each in listed if each in table.own and each not in local]
+        own = [each for each in own if each not in best]
+        looping = [each for each in own if self._loops(each, best, table.chosen, host)]
         looping.sort(key=lambda prefix: prefix[1])
-        self.warnings = [
+        warnings = [
             f"only the {MAX_DISCARDS} widest prefixes of `announce` get a discard route, so packets"
             f" for unused addresses of {unpack(prefix)} and others may loop: add blackhole routes"
             for prefix in looping[MAX_DISCARDS:][:1]
         ]
+        stray = (p for p in own if behind and p not in behind and self._loops(p, behind, (), host))
+        self.warnings = warnings + [
+            f"packets for unused addresses of {network} loop along a wider route of the main table,"
+            f" which is not kernel.table: `ip route add unreachable {network} metric {LAST_METRIC}`"
+            for network in map(unpack, islice(stray, NAMED))
+        ]
         # In a table that the rules consult first, the real routes are behind it in the main one.
-        kind = lookups.UNREACHABLE if self._others.is_whole else lookups.THROW
+        kind = lookups.UNREACHABLE if behind is None else lookups.THROW
         return {unpack(prefix): kind for prefix in looping[:MAX_DISCARDS]}
 
-    def _loops(self, prefix: Prefix, learned: Container[Prefix], host: Host) -> bool:
-        """Whether it has no route of its own, and the best wider one leads to a neighbour."""
-        if prefix in self._others.best:
-            return False
+    def _loops(
+        self, prefix: Prefix, routes: Routes, learned: Container[Prefix], host: Host
+    ) -> bool:
+        """Whether the best wider route leads to a neighbour."""
         for wider in _wider(prefix):
-            route = self._others.best.get(wider)
+            route = routes.get(wider)
             if wider in learned and not (route and route.metric <= self._settings.metric):
                 return True
             if route:
-                return any((route.interface, each) in host.inward for each in (route.gateway, None))
+                return self._leads_to_neighbor(route, host)
         return False
+
+    def _leads_to_neighbor(self, route: KernelRoute, host: Host) -> bool:
+        """It may name any address of the neighbour, so link-layer addresses are compared."""
+        gateway = Hop(route.interface, route.gateway or "")
+        if route.interface in host.exclusive or gateway in host.neighbors:
+            return True
+        beside = [hop for hop in host.neighbors if hop.ifindex == route.interface]
+        if not (beside and route.gateway):
+            return False
+        found = self._link_address(gateway)
+        self.is_unsure |= not found
+        return bool(found) and found in map(self._link_address, beside)
+
+    def _link_address(self, hop: Hop) -> bytes | None:
+        if self._cache is None:
+            self._cache, self._link_addresses = self._link_addresses | _read_cache(), {}
+        if hop in self._cache:
+            self._link_addresses[hop] = self._cache[hop]
+        return self._cache.get(hop)
+
+
+def _read_cache() -> dict[Hop, bytes]:
+    with contextlib.closing(netlink.Netlink()) as kernel:
+        families = lookups.FAMILIES.values()
+        return {h: at for each in families for h, at in neighbor_cache.entries(kernel, each) if at}
 
 
 def _read_others(table: int) -> _Others:
-    best: dict[Prefix, KernelRoute] = {}
+    tables: dict[int, dict[Prefix, KernelRoute]] = {table: {}, netlink.MAIN_TABLE: {}}
     local, is_whole = set(), table == netlink.MAIN_TABLE
     with contextlib.closing(netlink.Netlink()) as kernel:
-        for route in lookups.routes(kernel, lambda body: _concerns(body, table)):
+        for route in lookups.routes(kernel, lambda body: _concerns(body, tables)):
             prefix = pack(route.prefix)
-            if route.table != table:
+            if (best := tables.get(route.table)) is None:
                 local.add(prefix)
             elif not route.flags & lookups.LINK_DOWN and route.kind != lookups.THROW:
-                is_whole |= route.protocol == lookups.CONNECTED
+                is_whole |= (route.table, route.protocol) == (table, lookups.CONNECTED)
                 if prefix not in best or route.metric < best[prefix].metric:
                     best[prefix] = route
-    return _Others(best, local, is_whole)
+    return _Others(tables[table], local, None if is_whole else tables[netlink.MAIN_TABLE])
 
 
 def _is_among(prefix: Prefix, addresses: Container[bytes]) -> bool:
@@ -119,7 +165,7 @@ def _wider(prefix: Prefix) -> Iterator[Prefix]:
     return (truncate(prefix[0], prefix[2:], length) for length in reversed(range(prefix[1])))
 
 
-def _concerns(body: bytes, table: int) -> bool:
+def _concerns(body: bytes, tables: Container[int]) -> bool:
     if body[4] == foreign.LOCAL_TABLE:
         return True
-    return lookups.is_general(body) and table_of(body) == table
+    return lookups.is_general(body) and table_of(body) in tables

@@ -21,9 +21,11 @@ from routerd.host.slices import slices
 from routerd.host.watch import Watch
 from routerd.kernel.links import Link
 from routerd.kernel.monitor import Monitor
+from routerd.kernel.nexthops import Hop
 from routerd.logs import log
 
 TICK = 0.5  # seconds, as are the rest
+CACHE_POLL = 2.0  # the kernel resolves a gateway without an event that we hear
 WIREGUARD_POLL = 2.0  # its peers change and roam without an event
 LEGACY_POLL = 30.0  # and so do the rules of iptables-legacy
 LONELY = 5.0  # without a neighbour, on an interface that is there to have one
@@ -66,7 +68,7 @@ class Inspector:
         self._underlay = Watch(
             "tunnels", lambda: (self._host(), self.endpoints.bars, *ports), self._read_underlay
         )
-        unused = Watch(
+        self._discards = Watch(
             "routes", lambda: (self._host(), prefixes.changes, *ports), self._discard_unused
         )
         self._rules = Watch("firewall", self._generation.read, self._read_firewall)
@@ -77,7 +79,7 @@ class Inspector:
             lambda: (self._host(), id(self._tables), self._served, prefixes.changes, *ports),
             self._judge_firewall,
         )
-        self._watches = self._underlay, self._rules, self._routes, served, transit, unused
+        self._watches = self._underlay, self._rules, self._routes, served, transit, self._discards
         self._timer: asyncio.TimerHandle | None = None
 
     def start(self) -> None:
@@ -199,13 +201,23 @@ class Inspector:
 
     async def _discard_unused(self) -> None:
         router, indexes = self._router, self._interfaces.indexes
-        inward: set[tuple[int, str | None]] = set()
-        for port in router.ports:
-            is_exclusive = router.neighbors.interfaces[port.interface].exclusive
-            inward.add((indexes.get(port.interface, 0), None if is_exclusive else port.address))
+        neighbors = {Hop(indexes.get(port.interface, 0), port.address) for port in router.ports}
+        exclusive = {
+            indexes.get(name, 0)
+            for name in {port.interface for port in router.ports}
+            if router.neighbors.interfaces[name].exclusive or self._has_one_far_end(name)
+        }
         addresses = {a.ip.packed for link in self._monitor.links.values() for a in link.addresses}
-        host = Host(self._monitor.changes, addresses, inward)
+        host = Host(self._monitor.changes, addresses, neighbors, exclusive)
         await self._aggregates.review(self._setup().config.announce, router.prefixes, host)
+        if self._aggregates.is_unsure:
+            self._discards.again_in(CACHE_POLL)
+
+    def _has_one_far_end(self, name: str) -> bool:
+        """Whatever its subnet. An Ethernet tunnel may be bridged to a LAN there."""
+        tunnel = self._interfaces.tunnel(name)
+        link = self._monitor.links.get(self._interfaces.indexes.get(name, 0))
+        return bool(link and link.build.is_bare) and len(tunnel.peers or tunnel.far_ends) == 1
 
     async def _read_firewall(self) -> None:
         tables: list[Table] = []
