@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping
 from ipaddress import ip_network
 from typing import NamedTuple
 
+from protocol.ids import NOWHERE
 from protocol.router import Router
 from routerd.host.tunnels import Address, Tunnel, is_tunnel
 from routerd.kernel import lookups, netlink
@@ -96,6 +97,7 @@ class Endpoints:
         self.bars: dict[Address, set[Bar]] = {}
         self._table, self._links = table, links
         self._pins = Pins(table)
+        self._provisional: set[Network] = set()  # pinned only while their prefix is discarded
         self._is_adopting = True
 
     @property
@@ -123,7 +125,15 @@ class Endpoints:
             # A host route that arrives by another tunnel is a loopback address, to which this
             # tunnel was meant to run over our routes.
             risky = {end.tunnel for end in ends} if prefix[1] == address.max_prefixlen else tunnels
-            if way and (host in pinned or used & risky):
+            # A prefix that has just been withdrawn is discarded until the neighbours have answered,
+            # which they cannot do if that takes the tunnel's packets.
+            is_discarded = destination == NOWHERE or (host in self._provisional and not used)
+            is_needed = used & risky or (host in pinned and host not in self._provisional)
+            if way and (is_needed or is_discarded):
+                if is_needed:
+                    self._provisional.discard(host)
+                else:
+                    self._provisional.add(host)
                 # Thrown on to the next rule, each tunnel to this address keeps its own way.
                 wanted[host] = way if way.table == self._table else lookups.THROW
                 if host not in pinned:
@@ -132,6 +142,7 @@ class Endpoints:
             else:
                 bars.setdefault(address, set()).update((destination, end.tunnel) for end in ends)
         self._pins.set(wanted)
+        self._provisional.intersection_update(wanted)
         self.bars = bars
         router.steering.screen.avoid(set().union(*bars.values()))
 

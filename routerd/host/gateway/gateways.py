@@ -16,6 +16,7 @@ from typing import Any
 
 from protocol.ids import NOWHERE
 from protocol.router import Router
+from protocol.units import Duration
 from protocol.wire.prefixes import Prefix, covers, pack, shared_id, unpack
 from routerd.config.checks import Check
 from routerd.config.loading import Setup
@@ -67,7 +68,8 @@ class Gateways:
         self._runs = {}
         for check in dict.fromkeys(self._config.checks):
             heir = down.get(check.prefix) or _Run(Health(time.monotonic()))
-            run = self._runs[check] = before.pop(check, _Run(replace(heir.health), heir.uplink))
+            edited = _Run(replace(heir.health, relapses=0), heir.uplink)
+            run = self._runs[check] = before.pop(check, edited)
             run.task = run.task or asyncio.create_task(self._repeat(check, run))
         _cancel(before)
 
@@ -134,12 +136,18 @@ class Gateways:
             health, name = run.health, f"the check of {check.prefix}"
             name += f" on {run.uplink.name}" if run.uplink.name else ""
             effect = "so the prefix is withdrawn"
-            if self._uses.get(check.prefix) == Use.LAST_RESORT:
+            if check.prefix in self._router.prefixes.own:  # a redistributed route may be gone
                 effect = "but no other gateway works, so this one stays as a last resort"
             if health.state == State.FAILING:
                 yield f"{name} fails, {effect}: `routerd show checks` has the details"
             elif health.state == State.RECOVERING:
-                yield f"{name} has yet to pass for {check.steady} on end, {effect}"
+                steady = Duration(max(check.steady, health.hold_down))
+                yield f"{name} has yet to pass for {steady} on end, {effect}"
+            if health.hold_down:
+                yield (
+                    f"{name} passes only while the prefix is withdrawn, so its command seems to go"
+                    " through another gateway: bind it to $ROUTERD_INTERFACE"
+                )
             if health.obstacle:
                 yield f"{name} cannot tell a failure, so it withdraws nothing: {health.obstacle}"
             covering = (*lists.connected, *lists.static, *lists.kernel)

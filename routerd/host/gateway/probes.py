@@ -20,6 +20,7 @@ from routerd.kernel.lookups import FAMILIES
 from routerd.kernel.netlink import Netlink
 
 TRIES = 5  # of each probe within the timeout, so that a lost packet is no failure
+COMMAND = "command"  # the name of that probe
 
 _ICMP = {4: (socket.IPPROTO_ICMP, 8, 0), 6: (socket.IPPROTO_ICMPV6, 128, 129)}  # request, reply
 _SHELL_CANNOT_RUN = (126, 127)
@@ -40,7 +41,7 @@ async def run(check: Check, uplink: Callable[[], Uplink]) -> Outcome:
     probes: dict[str, Callable[[Uplink], Awaitable[None]]] = {
         **{f"ping {each}": partial(_ping, each.address) for each in check.ping},
         **{f"tcp {each}": partial(_connect, each.address, each.port) for each in check.tcp},
-        **({"command": partial(_execute, check.command)} if check.command else {}),
+        **({COMMAND: partial(_execute, check.command)} if check.command else {}),
     }
     failures, obstacles = dict.fromkeys(probes, "no answer"), []
     winner: asyncio.Future[str] = asyncio.get_running_loop().create_future()
@@ -62,7 +63,7 @@ async def run(check: Check, uplink: Callable[[], Uplink]) -> Outcome:
             for _ in range(TRIES):
                 task = group.create_task(attempt(name))
                 await asyncio.sleep(check.timeout / TRIES)
-                if name == "command":
+                if name == COMMAND:
                     await task
 
     async with asyncio.TaskGroup() as group:

@@ -8,7 +8,7 @@ import pytest
 
 from tests.polling import eventually
 from tests.routerd.live.machine import examples, seen_from, wait_for_flows
-from tests.routerd.live.network import start
+from tests.routerd.live.network import lossless_stream, start
 
 pytestmark = pytest.mark.lab
 
@@ -70,6 +70,7 @@ def test_traffic_leaves_a_dead_uplink_and_returns_when_it_is_steady_or_nothing_e
     assert "ping 192.0.2.1: no answer" in near.routerd("show", "checks").stdout
     assert tomllib.loads(near.routerd("show", "config").stdout)["checks"][0]["steady"] == "0us"
 
+    near.ip("rule del protocol 180", "rule del protocol 180")  # as network managers do
     near.reload(checks=[check | {"steady": "1h"}])
     drop(net)
     eventually(lambda: states(near) == [("recovering", "withdrawn")])
@@ -80,6 +81,12 @@ def test_traffic_leaves_a_dead_uplink_and_returns_when_it_is_steady_or_nothing_e
     eventually(lambda: states(near) == states(far) == [("failing", "last resort")])
     eventually(lambda: (exits(inside, near), exits(far)) == ({"198.51.2.2"}, {"198.51.4.2"}))
     drop(net, "iifname to2 ip protocol icmp")
+    eventually(lambda: exits(inside, near) == {"198.51.4.2"})
+
+    far.ip("route del default via 198.51.4.1")
+    eventually(lambda: far.warns("fails, so the prefix is withdrawn") and not far.warns("resort"))
+    eventually(lambda: exits(inside, near) == {"198.51.2.2"})
+    far.ip("route add default via 198.51.4.1 proto dhcp")
     eventually(lambda: exits(inside, near) == {"198.51.4.2"})
 
     near.stop(signal.SIGKILL)
@@ -94,6 +101,8 @@ def test_traffic_leaves_a_dead_uplink_and_returns_when_it_is_steady_or_nothing_e
 def test_each_kind_of_probe_decides_and_one_that_cannot_run_withdraws_nothing(network):
     a, b = network.line(2)
     net = provider(network, a, b)
+    for version in ("-4", "-6"):
+        a.run("ip", version, "rule", "add", "priority", "100", "lookup", "main")
     flag = a.directory / "healthy"
     command = (
         f'test -e {flag} -a "$ROUTERD_INTERFACE $ROUTERD_SOURCE" = "wan 198.51.1.2" || sleep 9'
@@ -120,6 +129,7 @@ def test_each_kind_of_probe_decides_and_one_that_cannot_run_withdraws_nothing(ne
         listener.bind((OUTSIDE, 443))
         listener.listen(1000)
         eventually(lambda: set(a.ask()["announced"]) >= set(prefixes))
+    eventually(lambda: len(a.show("rule")) == 4)
     a.stop(signal.SIGUSR1)
     a.start(checks=[checks[1] | {"timeout": "1h"}])  # its first round never ends
     assert states(a) == [("starting", "normal")]
@@ -152,3 +162,74 @@ def test_an_aggregate_discards_its_unused_addresses_and_hides_no_real_route(netw
     wait_for_flows(hub, net, "198.51.2.1", "2001:db8:2::1", OUTSIDE)
     site.stop()
     assert not site.show("route show table all proto 180")
+
+
+def test_a_command_that_passes_through_the_other_gateway_is_held_down(network):
+    a, b = network.line(2)
+    net = provider(network, a, b)
+    for each in (a, b):
+        each.configure(redistribute={"static": ["0.0.0.0/0"]})
+    check = {"prefix": "0.0.0.0/0", "command": f"ping -c1 {OUTSIDE}"} | QUICK
+    a.configure(checks=[check | {"timeout": "700ms"}])
+    drop(net, "iifname to1 meta nfproto ipv4")
+    start(a, b)
+    eventually(lambda: a.warns("bind it to $ROUTERD_INTERFACE") and a.warns("has yet to pass"))
+    assert states(a) == [("recovering", "withdrawn")]
+    assert seen_from(a, net, OUTSIDE) == {"198.51.2.2"}
+
+
+@pytest.mark.parametrize("table", [254, 42])
+def test_a_static_default_is_told_to_lead_to_a_neighbour_by_any_of_its_addresses(network, table):
+    hub, site = network.line(2)
+    hub.ip(
+        "address add fd09::1/64 dev eth2",
+        "link add other link eth2 type macvlan mode bridge",
+        "link set other up",
+        "address add fd08::1/64 dev other",
+    )
+    site.ip(
+        "address add fd09::2/64 dev eth1",
+        "address add fd08::2/64 dev eth1",
+        "route add ::/0 via fd09::1",
+        "route add fd30::/16 via fd08::1",  # by its link-layer address, another machine
+    )
+    hub.ip("address add fd30::1/128 dev lo")
+    for version in ("-4", "-6"):
+        site.run("ip", version, "rule", "add", "lookup", str(table))
+    listed = [site.ipv4, site.ipv6, "fd20::/32", "fd30::/32"]
+    site.configure(announce=listed, kernel={"table": table})
+    start(hub, site)
+    wait_for_flows(site, hub, "fd30::1")
+
+    def loops():
+        with hub.socket(socket.AF_INET6) as sender:
+            sender.sendto(b"?", ("fd20::9", 9))
+        return hub.counter("Ip6InHdrErrors") + site.counter("Ip6InHdrErrors")
+
+    eventually(loops)
+    if table != 254:
+        (warning,) = eventually(lambda: [w for w in site.ask()["warnings"] if "unused addr" in w])
+        site.run(*warning.split("`")[1].split())
+    eventually(lambda: loops() == loops() and not site.warns("unused addr"))
+    wait_for_flows(site, hub, "fd30::1")
+
+
+def test_a_gateway_that_withdraws_keeps_the_tunnel_that_runs_over_its_uplink(network):
+    a, b = network.add(), network.add()
+    net = provider(network, a, b)
+    net.sysctl("ipv4/ip_forward", 1)
+    for each, other in ((a, b), (b, a)):
+        each.ip(
+            "route del default",
+            f"route add default via 198.51.{each.number}.1 metric 100",
+            f"link add eth0 up type vxlan id 1 remote 198.51.{other.number}.2 dstport 4789",
+        )
+        each.configure(redistribute={"static": ["0.0.0.0/0"]})
+    a.configure(checks=[{"prefix": "0.0.0.0/0", "ping": [OUTSIDE]} | QUICK])
+    start(a, b)
+    eventually(lambda: states(a) == [("passing", "normal")])
+    eventually(lambda: not a.show("route show proto 180"))  # no pin is left from the start
+    with lossless_stream(a, b):
+        drop(net, "iifname to1 ip protocol icmp")
+        eventually(lambda: seen_from(a, net, OUTSIDE) == {"198.51.2.2"})
+    assert not a.losses()
