@@ -72,8 +72,8 @@ def chaos_trial(
     rate = max(link.rate for link in topology.links)
     pairs = (rng.sample(topology.routers, 2) for _ in range(2))
     sim.set_demands({(a, b): rng.uniform(0.8, 1.8) * rate for a, b in pairs})
-    ends = rng.sample(topology.routers, 2)
-    transfers = [sim.start_transfer(*ends) for _ in range(rng.choice((0, 3)))]
+    source, target = rng.sample(topology.routers, 2)
+    transfers = [sim.start_transfer(source, target) for _ in range(rng.choice((0, 3)))]
     try:
         for fault in schedule(topology, seed, duration, interval=0.25):
             sim.run(fault.time - sim.now)

@@ -166,7 +166,7 @@ class LargeFlows:
         if rates and large.rate > large.least:
             large.seen_at = self._node.now
         before = large.port
-        if large.wanted in rates:
+        if large.wanted and large.wanted in rates:
             large.port, large.wanted = large.wanted, None
         elif rates and before not in rates:
             large.port = max(rates, key=rates.__getitem__)

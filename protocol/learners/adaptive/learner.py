@@ -45,6 +45,7 @@ class _Destination:
     shares: Shares = field(default_factory=Shares)
     quotes: dict[Port, Quote] = field(default_factory=dict)  # the neighbours'
     told: dict[Port, Quote] = field(default_factory=dict)
+    handed: Mapping[Port, float] | None = None  # the wish that the router has
     paths: Paths | None = None
     is_stale: bool = True  # `paths` must be recomputed
     moves_from: float = 0.0  # the shares stand until then
@@ -82,7 +83,8 @@ class Adaptive(Learner):
         if distances := self.node.distances(destination):
             self._awake[destination] = None
             self._paths(state, distances)
-        return state.shares.wish
+        state.handed = state.shares.wish
+        return state.handed
 
     def on_message(self, port: Port, message: Message) -> None:
         if isinstance(message, Survey):
@@ -252,11 +254,13 @@ class Adaptive(Learner):
             return
         state = self._state(destination)
         q = self._q(state, {port: paths.distances[port] for port in paths.idle})
-        wish, shares = state.shares.wish, state.shares
+        shares = state.shares
         is_settled = False
         if paths.distances.keys() >= installed.keys():  # or a reroute is under way
             self._tell(destination, state, paths, q)
-            if node.now >= state.moves_from and not all(self._links[p].paused_for for p in wish):
+            if node.now >= state.moves_from and not all(
+                self._links[p].paused_for for p in shares.wish
+            ):
                 state.moves_from = node.now + self.interval / 2
                 self._is_overflowing |= any(
                     q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q
@@ -265,7 +269,8 @@ class Adaptive(Learner):
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
         if not is_settled:
             self._awake[destination] = None
-        if shares.hand_over() or wish is not shares.wish:
+        shares.hand_over()
+        if shares.wish is not state.handed:
             node.reconsider(destination)
 
     def _prefer_fast_paths(self, shares: Shares, paths: Paths, q: dict[Port, float]) -> None:

@@ -185,7 +185,7 @@ class Placement:
         paths = self._paths(large.destination)
         return paths is not None and (
             here.idle > min(paths.idle.values()) + 2 * TIE * paths.hop
-            or (here.is_full and here.pace * (1 - TIE) > min(paths.narrowest.values()))
+            or (bool(here.is_full) and here.pace * (1 - TIE) > min(paths.narrowest.values()))
         )
 
     def _pin(self, large: LargeFlow) -> None:

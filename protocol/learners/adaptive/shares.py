@@ -75,15 +75,12 @@ class Shares:
             shares[best] = shares.get(best, 0.0) + moved
         return not moved and self._level(q, paths) and not blocked
 
-    def hand_over(self) -> bool:
-        """Whether the shares have moved enough since they were last handed over."""
-        now, before = self.now, self.wish
-        if before.keys() <= now.keys() and all(
-            abs(share - before.get(port, 0.0)) <= WRITE for port, share in now.items()
-        ):
-            return False
-        self.wish = dict(now)
-        return True
+    def hand_over(self) -> None:
+        """Make the shares the wish, if they have moved enough."""
+        now, wish = self.now, self.wish
+        moves = (abs(share - wish.get(port, 0.0)) for port, share in now.items())
+        if not wish.keys() <= now.keys() or max(moves, default=0.0) > WRITE:
+            self.wish = dict(now)
 
     def _level(self, q: Mapping[Port, float], paths: Paths) -> bool:
         """Drift back to an even split over equal idle paths. Returns whether it is even."""

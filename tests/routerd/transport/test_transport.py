@@ -31,8 +31,8 @@ class Link:
 
     def on_arrivals(self, arrivals):
         self.calls += 1
-        assert arrivals[0][2] != b"fatal"
-        self.arrivals += arrivals
+        assert arrivals[0][1] != b"fatal"
+        self.arrivals += [(name, by.address, data, by.on_link) for name, data, by in arrivals]
 
     def send(self, address=THEIRS):
         self.transport.send(Datagram("a", OURS, address, URGENT))
@@ -87,9 +87,7 @@ async def test_the_stream_takes_what_is_urgent_and_never_piles_it_up(link, monke
     for data in [HELLO] + [URGENT] * 100:
         link.peer.sendto(data, (OURS, PORT))
     await link.until(101)
-    assert [arrival[:4] for arrival in link.arrivals] == [
-        ("a", THEIRS, data, True) for data in [HELLO] + [URGENT] * 100
-    ]
+    assert link.arrivals == [("a", THEIRS, data, True) for data in [HELLO] + [URGENT] * 100]
     assert depths and max(depths) <= 2
 
 
@@ -102,7 +100,7 @@ async def test_the_hop_limit_is_told_and_a_bug_does_not_deafen(link, _):
     link.peer.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 254)
     link.peer.sendto(URGENT, (OURS, PORT))
     await link.until(1)
-    assert link.arrivals[0][2:4] == (URGENT, False)
+    assert link.arrivals[0][2:] == (URGENT, False)
 
 
 @on_a_link
