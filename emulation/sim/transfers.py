@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import inf
+from math import inf, sqrt
 from random import Random
 
-from emulation.sim.network import Host, Wire
+from emulation.sim.network import PACKET_BYTES, STEP, Host, Wire
 from protocol.node import Flow
 
 TTL = 64
@@ -31,6 +31,13 @@ class Transfer:
         self.moves += bool(path and self.path and path != self.path)
         self.path = path
 
+    @property
+    def most(self) -> float:
+        """Bit/s that its ends and its path's random loss allow (Mathis et al., 1997)."""
+        loss = sum(1 - wire.survives(PACKET_BYTES) for wire in self.path)
+        round_trip = 2 * sum(wire.delay for wire in self.path) + STEP
+        return min(self.limit, 8 * PACKET_BYTES * sqrt(1.5 / loss) / round_trip if loss else inf)
+
     def _wire(self, host: Host) -> Wire | None:
         if (pinned := host.pins.get(self.flow)) and host.wire_to(pinned).up:
             return host.wire_to(pinned)
@@ -53,7 +60,7 @@ def share_out(transfers: Sequence[Transfer]) -> None:
         for wire in (wire for each in growing for wire in each.path):
             users[wire] = users.get(wire, 0) + 1
         room = {wire: max(wire.rate - wire.offered, 0.0) / count for wire, count in users.items()}
-        more = min(*room.values(), *(each.limit - each.rate for each in growing))
+        more = min(*room.values(), *(each.most - each.rate for each in growing))
         for each in growing:
             each.rate += more
             for wire in each.path:
@@ -61,5 +68,5 @@ def share_out(transfers: Sequence[Transfer]) -> None:
         growing = [
             each
             for each in growing
-            if each.rate < each.limit - 1 and all(room[wire] > more for wire in each.path)
+            if each.rate < each.most - 1 and all(room[wire] > more for wire in each.path)
         ]

@@ -59,7 +59,7 @@ class LinkPrice:
             return  # and the round in which it resumes has not all
         # Smoothing a change that cannot be chance would only make the price late. A reading counts
         # for more from 1.5 standard deviations on, and alone from 3.5.
-        noise = max(math.sqrt(PACKET_BITS / max(self._port.capacity * elapsed, 1.0)), 0.12)
+        noise = max(math.sqrt(PACKET_BITS / max(self._port.capacity * elapsed, 1.0)), 0.16)
         trust = min(max(abs(reading - self.utilisation) / noise - 1.5, 0.0) / 2, 1.0)
         reading = min(reading, MOST)
         self.utilisation += (smoothing + (1 - smoothing) * trust) * (reading - self.utilisation)

@@ -54,7 +54,7 @@ class Shares:
                 continue
             if not moved:  # a turn shows that the steps were too long for the delay of the quotes
                 factor = 1.3 if self._taker in (best, None) else 0.5
-                self._gain, self._taker = min(max(self._gain * factor, 0.25), 1.0), best
+                self._gain, self._taker = min(max(self._gain * factor, 0.125), 1.0), best
             # The more of a cost is load, the less traffic it takes to change it.
             steepness = 1 + SLOPE * max(1 - paths.idle[each] / q[each] for each in (port, best))
             burden, excess = _burden(port, best, paths), math.log(q[port] / q[best])

@@ -43,7 +43,7 @@ def test_a_quote_from_before_a_destination_was_lost_is_corrected():
 
     def quoted():
         node.tick()
-        return {sent[3] for sent in node.take() if sent[1:3] == (Quote, FAR)}
+        return {round(sent[3]) for sent in node.take() if sent[1:3] == (Quote, FAR)}
 
     assert quoted() == {10_000}
     node.learner.on_destination_lost(FAR)

@@ -114,4 +114,4 @@ def test_a_fat_tree_carries_far_more_than_hashing_alone():
     sim.run(0.1)
     hashed = fmean(each.rate for each in transfers)
     sim.run(8)
-    assert fmean(each.rate for each in transfers) > max(0.75 * 5e6, 1.2 * hashed)
+    assert fmean(each.rate for each in transfers) > 1.25 * hashed
