@@ -8,6 +8,7 @@ from pathlib import Path
 from emulation.lab import Lab
 from routerd.circuits.client import CircuitClient
 from routerd.circuits.steering import FIRST_TABLE
+from routerd.kernel import flow_rules
 
 # For what is counted and not timed: a busy machine must not pass for a dead neighbour.
 PATIENT: dict[str, object] = {"timers": {"hello": "200ms", "multiplier": 10}}
@@ -25,7 +26,8 @@ def client(lab: Lab, router: str) -> CircuitClient:
 def kernel_state(lab: Lab, router: str) -> list[str]:
     """Rules, qdiscs, classes and the routes of circuits, without counters, sorted."""
     lines = lab.exec(router, ["sh", "-c", _LISTING], check=True).stdout.splitlines()
-    setting = r"[0-9]+:\t|qdisc|class(?! fq_codel)"  # fq_codel lists its busy flows as classes
+    # Large flows have rules of their own, and fq_codel lists its busy flows as classes.
+    setting = rf"(?!{flow_rules.PRIORITY})[0-9]+:\t|qdisc|class(?! fq_codel)"
     kept = (line for line in lines if re.match(setting, line) or _ours(line))
     return sorted(re.sub(r" (refcnt|direct_packets_stat) [0-9]+", "", line) for line in kept)
 
@@ -54,4 +56,4 @@ def cpu_seconds(lab: Lab, router: str) -> float:
 
 def _ours(route: str) -> bool:
     table = re.search(r" table ([0-9]+)", route)
-    return table is not None and int(table[1]) >= FIRST_TABLE
+    return table is not None and FIRST_TABLE <= int(table[1]) < flow_rules.FIRST_TABLE
