@@ -27,7 +27,7 @@ from routerd.engine import Engine
 from routerd.errors import DaemonError, InputError
 from routerd.history import health
 from routerd.history.events import Level
-from routerd.host import redistribution, state_file
+from routerd.host import privileges, redistribution, state_file
 from routerd.kernel.sysctl import Sysctls
 from routerd.logs import log
 from routerd.metrics import exporter
@@ -45,6 +45,7 @@ def run(source: Source) -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # each interface takes two sockets
     sys.setswitchinterval(THREAD_TURN)
+    privileges.restrict_children()
     with _only_daemon(setup.config.kernel.table):
         asyncio.run(Daemon(source, setup).run())
 
@@ -298,7 +299,7 @@ class Daemon:
                         raise InputError(f"{self._source.path}: {key}: cannot change while running")
                 routes = await asyncio.to_thread(redistribution.redistributed, setup)
                 moved = setup.config.metrics != old.metrics
-                self._engine.prepare(setup)
+                learner = self._engine.prepare(setup)
                 if moved:
                     self._exporter.close()  # the new address may overlap the old
                 listener = exporter.bind(setup.config.metrics) if moved else None
@@ -313,7 +314,7 @@ class Daemon:
             text = f"reloaded the config, which changes {', '.join(changed) or 'no setting'}"
             self._engine.history.events.add("reload", Level.NOTICE, text, changed=changed)
             self._setup = setup
-            self._engine.configure(setup, routes)
+            self._engine.configure(setup, routes, learner)
             if self._engine.router.neighbors.patience > self._promise:
                 await self._save_learned()  # a successor must know of the slower timers
             if moved:

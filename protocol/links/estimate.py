@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from protocol.links.capacity import LEARNED, Basis, Capacity, agree
-from protocol.links.classify import Classifier, Condition
+from protocol.links.classify import CARRYING, Classifier, Condition
 from protocol.links.interface import Interface, Reading
 from protocol.links.loss import PROOF
 from protocol.links.observe import Observer, delivered_rate, received_rate
@@ -11,7 +11,6 @@ from protocol.links.probing import ETHERNET_MTU, LONGEST, SMALL, Padded, Tests, 
 from protocol.node import Port
 from protocol.wire import messages as wire
 
-CARRYING = 100e3  # bit/s: more than control traffic, as is half of a slower link
 BUSY = 0.7  # the utilisation from which a longer trip may be a queue
 LASTING = 0.7  # seconds of drops without a pause. TCP slows down sooner, so it is overrun.
 
@@ -36,6 +35,7 @@ class Gauge:
         self.is_alone = True  # all that the interface sends goes to this neighbour
         self._small_tests, self._large_tests = Tests(), Tests()
         self._dropping_since = now
+        self.estimate = Estimate(Condition.CLEAN, 0.0, 0.0, "")
         self.set_interface(interface)
 
     def set_interface(self, interface: Interface) -> None:
@@ -107,11 +107,12 @@ class Gauge:
         self.trains.on_result(now, *result, self.capacity, self.observer.round_trip.latest)
         self._show()
 
-    def on_report(self, now: float, report: wire.Report) -> None:
+    def on_report(self, now: float, report: wire.Report, hold: float) -> None:
         classifier, capacity, interface = self.classifier, self.capacity, self._interface
         self._port.reports, self._port.reverse_capacity = True, report.capacity
         before = classifier.condition
-        sample = self.observer.on_report(now, report, before is Condition.QUEUED)
+        sample = self.observer.on_report(now, report, before is Condition.QUEUED, hold)
+        self._port.missed += bool(sample.small.lost)
         if not self._large_size:
             classifier.large.forget()  # no test could show that their loss is over
         is_outgrown = before is Condition.POLICED and capacity.basis is not Basis.MEASURED
@@ -123,7 +124,7 @@ class Gauge:
             capacity.on_full(now, rate)
         elif (before, classifier.condition) == (Condition.POLICED, Condition.LOSSY):
             capacity.forget()
-        elif capacity.basis in LEARNED and not classifier.may_be_queued:
+        elif capacity.basis in LEARNED and classifier.has_room:
             capacity.on_room(now, delivered_rate(classifier.samples))
             capacity.on_room(now, 0.95 * delivered_rate(classifier.latest(PROOF + 1)))
         capacity.age(now)
@@ -168,7 +169,6 @@ class Gauge:
     def _show(self) -> None:
         port, capacity = self._port, self.capacity
         source = "learned" if capacity.basis in LEARNED else self._interface.source
-        self.estimate = Estimate(
-            self.classifier.condition, self.classifier.loss, capacity.rate, source
-        )
-        _, port.loss, port.capacity, port.capacity_source = self.estimate
+        estimate = Estimate(self.classifier.condition, self.classifier.loss, capacity.rate, source)
+        if estimate != self.estimate:
+            _, port.loss, port.capacity, port.capacity_source = self.estimate = estimate

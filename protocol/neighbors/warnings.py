@@ -19,6 +19,9 @@ def diagnose_loss(neighbor: Neighbor) -> tuple[str, str]:
     """What the link loses, and the remedy."""
     gauge, ours = neighbor.gauge, neighbor.interface.mtu
     start = f"loses {max(neighbor.port.loss, 0.01):.0%} of its"
+    if (limit := gauge.classifier.limit) and not 0 < gauge.their_mtu < ours:
+        full = f"it may be full at {limit / 1e6:.3g} Mbit/s, which [capacity] can state"
+        return f"{start} packets under load", f"{full}, or else check the line"
     if neighbor.port.loss == gauge.classifier.small.rate:
         return f"{start} packets", "check the line, and that its capacity is not overstated"
     if 0 < gauge.their_mtu < ours:

@@ -1,10 +1,10 @@
 """The guards of all destinations: what they hear, what they decide, and whom they must tell."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from itertools import islice
 
-from protocol.ids import NOWHERE, dotted
+from protocol.ids import FIRST_SHARED, NOWHERE, dotted
 from protocol.learners.shortest_path import nearest
 from protocol.neighbors.liveness import MAX_GRACE
 from protocol.neighbors.neighbor import Neighbor
@@ -43,10 +43,12 @@ class RouteTable:
         self.reachable: dict[int, None] = {}  # a set that keeps its order, so that runs replay
         self.stale: dict[int, None] = {}
         self.serial = 0
+        self.without_carrier: Set[str] = frozenset()  # interfaces that have just lost it
         self.leaving = False  # steer all traffic away from us
         self.barred_until = 0.0  # take no next hops before then, or later: see `Silence`
         self._barred_at = 0.0
         self._silence = Silence()
+        self._doubted: dict[Port, None] = {}
         self._holds: dict[Port, PeakHold] = {}
         self._own_hold = 0
         self.deadline = math.inf
@@ -74,12 +76,9 @@ class RouteTable:
     def reconsider_all(self) -> None:
         self.stale.update(dict.fromkeys(self.guards))
 
-    def tidy(self) -> None:
-        """Call it every second. The load decides which hops are needed, though no wish changes."""
-        is_overrun = any(port.overrun for port in self.neighbors)
-        for destination, guard in self.guards.items():
-            if (is_overrun or guard.needy_for) and detours.review_needs(guard):
-                self.stale[destination] = None
+    def set_pinned(self, destination: int, ports: Set[Port]) -> None:
+        if (guard := self.guards.get(destination)) and ports != guard.pinned:
+            guard.pinned, self.stale[destination] = ports, None
 
     def bar(self, seconds: float) -> None:
         self._barred_at = self._context.now
@@ -94,13 +93,7 @@ class RouteTable:
         return 0.0
 
     def frozen_for(self, guard: Guard) -> float:
-        """Seconds until its floor may rise again."""
-        if guard.frozen_until:
-            left = self._silence.ends(guard.missed_at, guard.frozen_until) - self._context.now
-            if left > 0:
-                return left
-            guard.frozen_until = 0.0
-        return 0.0
+        return guard.frozen_for(self._context.now, self._silence)
 
     def announce_silence(self, seconds: float) -> None:
         """Tell every router that we are about to be silent for that long."""
@@ -134,8 +127,9 @@ class RouteTable:
             else:
                 guard = self._add(destination)
         if guard is not None:
+            was_doubted = neighbor.port in guard.heard and guard.is_doubted(neighbor.port)
             guard.hear(neighbor.port, route)
-            if neighbor.liveness.is_doubted and not self._keeps_origin(destination):
+            if neighbor.port in self._doubted and (was_doubted or destination < FIRST_SHARED):
                 guard.doubt(neighbor.port, True)
             self.stale[destination] = None
             if route.flags & URGENT and guard.granted.get(neighbor.port) == route.serial:
@@ -145,20 +139,22 @@ class RouteTable:
 
     def on_doubt(self, neighbor: Neighbor) -> None:
         """Look for other paths while a neighbour is in doubt, unless they lead to other origins."""
+        port = neighbor.port
+        self._doubted.pop(port, None)
+        if neighbor.liveness.is_doubted:
+            self._doubted[port] = None
         for destination, guard in self.guards.items():
-            if neighbor.port in guard.heard:
-                is_avoided = neighbor.liveness.is_doubted and not self._keeps_origin(destination)
-                guard.doubt(neighbor.port, is_avoided)
+            if port in guard.heard:
+                guard.doubt(port, port in self._doubted and destination < FIRST_SHARED)
                 self.stale[destination] = None
 
     def on_port_down(self, port: Port, forwards_until: float) -> None:
         now = self._context.now
         self._holds.pop(port, None)
+        self._doubted.pop(port, None)
         self._silence.forget_past(now)
         for guard in self.guards.values():
-            if forwards_until > now and guard.may_use_us(port):
-                guard.missed_at, guard.frozen_until = now, max(guard.frozen_until, forwards_until)
-            guard.forget(port)
+            guard.lose(port, now, forwards_until)
         self.reconsider_all()
 
     def distrust(self, port: Port) -> None:
@@ -172,10 +168,7 @@ class RouteTable:
             )
             self._context.warn("unheard_neighbor", text)
         for guard in guards:
-            is_awaited = port in guard.waiting
             guard.forget(port)
-            if is_awaited:
-                guard.waiting.add(port)
             self.stale[guard.destination] = None
 
     def describe(self, destination: int, port: Port) -> tuple[Route, RouteNote | None]:
@@ -200,7 +193,18 @@ class RouteTable:
             del self.stale[destination]
             if guard := self.guards.get(destination):
                 self._update(guard)
-        return has_backlog
+        return (bool(self._doubted) and self._doubt_shared()) or has_backlog
+
+    def _doubt_shared(self) -> bool:
+        """Shared prefixes follow once the routes to their origins show that it is safe."""
+        found = False
+        for destination, guard in self.guards.items():
+            ports = [port for port in self._doubted if port in guard.distances]
+            if ports and not self._keeps_origin(destination):
+                for port in ports:
+                    guard.doubt(port, True)
+                self.stale[destination], found = None, True
+        return found
 
     def _add(self, destination: int) -> Guard:
         guard = self.guards[destination] = Guard(destination, self._context.settings.router_id)
@@ -222,12 +226,10 @@ class RouteTable:
         is_guarded = self._context.settings.loop_guard
         guard.wish = wish if is_guarded or not wish else nearest(guard.distances)
         self._decide(guard)
-        while guard.rank > guard.floor and not guard.waiting:
-            if frozen_for := self.frozen_for(guard):
-                self._wake(guard, now + min(frozen_for, RECHECK))
-                break
-            guard.floor = guard.rank
+        while guard.rise(now, self._silence):
             self._decide(guard)
+        if guard.rank > guard.floor and not guard.waiting:
+            self._wake(guard, now + min(self.frozen_for(guard), RECHECK))
         if guard.local or guard.rank == INFINITY:
             guard.distance = 0 if guard.rank == 0 else INFINITY
         else:
@@ -243,13 +245,15 @@ class RouteTable:
         """Choose the hops and the rank."""
         now = self._context.now
         if guard.local and not (self.leaving and guard.destination != guard.router):
-            guard.hops, guard.repair, rank = {}, None, 0
+            guard.admit({})
+            guard.repair, rank = None, 0
         elif self.leaving:
             rank = INFINITY
         elif hops := choice.next_hops(guard):
-            guard.hops, guard.repair = hops, None
+            guard.admit(hops)
+            guard.repair = None
             detour = detours.detour_rank(guard, now, self._context.rng)
-            rank = min(max(guard.rank_over(hops), detour), INFINITY)
+            rank = min(max(guard.rank_over(guard.hops), detour), INFINITY)
             if guard.attempts:
                 self._wake(guard, detours.next_retry(guard, now))
         else:
@@ -283,28 +287,38 @@ class RouteTable:
             if guard.lost_at is None:
                 guard.lost_at = context.now
             if context.now >= guard.lost_at + DRAIN:
-                hops = guard.hops = {}
+                guard.admit(hops := {})
             if guard.local or context.now >= guard.lost_at + HOLD:
                 self._retire(guard)
                 return
             self._wake(guard, guard.lost_at + (DRAIN if hops else HOLD))
             if old is None:
                 return
-        on_hold = bool(hops) and not guard.has_hops and guard.floor < INFINITY
+        # Packets that are held for a repair that fails would come back to us, and ours be dropped.
+        is_promising = bool(guard.repair and guard.repair.target and guard.floor < INFINITY)
+        on_hold = is_promising and bool(hops) and not guard.has_hops
         total = sum(hops.values())
         shares = {port: weight / total for port, weight in hops.items()}
         new = NextHops(shares, choice.backup(guard), on_hold)
         if new != old:
-            guard.installed = context.effects.routes[destination] = new
+            self._write(guard, new)
             if old is None:
                 self._on_reachable(destination, True)
             elif old.shares.keys() != hops.keys():
                 context.counters.reroutes += 1
 
+    def _write(self, guard: Guard, new: NextHops | None) -> None:
+        """Without an old route of ours, the kernel may hold an earlier process's."""
+        old, effects = guard.installed, self._context.effects
+        guard.installed = effects.routes[guard.destination] = new
+        given_up = old.ports - (new.ports if new else set()) if old else ()
+        if old is None or any(port.interface not in self.without_carrier for port in given_up):
+            effects.vacating.add(guard.destination)
+
     def _retire(self, guard: Guard) -> None:
         destination = guard.destination
         if guard.installed is not None:
-            guard.installed = self._context.effects.routes[destination] = None
+            self._write(guard, None)
             self._on_reachable(destination, False)
         if guard.local:
             guard.lost_at = None

@@ -2,11 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
+from protocol.node import Flow, Port
 from protocol.router import Router
-from protocol.shared.effects import LinkChange
+from protocol.shared.effects import Effects
 from routerd.history.absences import Absences
 from routerd.history.events import Events
 from routerd.history.links import Links
@@ -24,22 +25,23 @@ class Recorder:
         self.links = Links(router, self.names, self.events, self.absences)
         self._routes = Routes(router, self.names, self.events, self.absences, self.links)
         self._written: set[int] = set()
+        self._pinned: dict[Flow, Port | None] = {}
         self._written_at = 0.0  # the first of them
         self._prefixes_seen = router.prefixes.changes
         self._settling: asyncio.TimerHandle | None = None
         self._summary: asyncio.TimerHandle | None = None
 
-    def take(self, written: Collection[int], links: list[LinkChange]) -> None:
-        """The destinations and the links of one step's effects."""
+    def take(self, effects: Effects) -> None:
         changes = self._router.prefixes.changes
-        if not (written or links or changes != self._prefixes_seen):
+        if not (effects.routes or effects.links or effects.pins or changes != self._prefixes_seen):
             return
         self._prefixes_seen = changes
-        for change in links:
+        for change in effects.links:
             self.links.take(change)
         if not self._written:
             self._written_at = time.time()
-        self._written.update(written)
+        self._written.update(effects.routes)
+        self._pinned.update(effects.pins)
         if not self._settling:
             loop = asyncio.get_running_loop()
             self._settling = loop.call_later(SETTLE, self._settle)
@@ -55,10 +57,12 @@ class Recorder:
 
     def _settle(self) -> None:
         written, self._written, self._settling = self._written, set(), None
+        pinned, self._pinned = self._pinned, {}
         if self._is_over:
             return
         self.links.settle()
         self._routes.settle(written, self._written_at)
+        self._routes.on_pins(filter(None, pinned.values()), self._written_at)
         if self._routes.adjusted and not self._summary:
             self._summary = asyncio.get_running_loop().call_later(SUMMARY, self._sum_up)
 

@@ -5,12 +5,13 @@ were last told, so small steps add up to a move, and a swing there and back is n
 """
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from ipaddress import ip_network
 from typing import Any, NamedTuple
 
 from protocol.ids import dotted, is_router
+from protocol.node import Port
 from protocol.prefixes.notes import LEAVING
 from protocol.router import Router
 from protocol.wire.prefixes import Prefix, pack, shared_id, unpack
@@ -82,6 +83,18 @@ class Routes:
             self._move(*ways, each, at)
         for prefix in _DEFAULTS:
             self._compare_gateways(prefix, at)
+
+    def on_pins(self, ports: Iterable[Port], at: float) -> None:
+        """The next hop of each large flow that has just been held to one."""
+        for port, count in Counter(ports).items():
+            text = (
+                f"{self._router.learner.name} holds {count} large flow{'s' * (count != 1)} to "
+                f"{port.interface} via {self._names.short(port.router)}, "
+                f"which is now {port.utilisation:.0%} full"
+            )
+            self._events.add(
+                "flows", Level.INFO, text, at, count=count, **self._links.details(port)
+            )
 
     def sum_up(self, seconds: float) -> None:
         self.settle(list(self.adjusted), time.time())  # a move that had to pause is told now

@@ -52,6 +52,8 @@ def test_small_changes_are_summed_up_until_they_make_a_move():
     assert kinds_after(0.45) == []
     assert kinds_after(0.4, 0.35, 0.3, 0.2) == ["move"]
     assert "from 45% to 20%" in events.after(0)[-1].text
+    routes.on_pins([port, port], time.time())
+    assert f"holds 2 large flows to {port.interface}" in events.after(0)[-1].text
 
 
 @pytest.mark.parametrize(("text", "ago"), [("90s", 90), ("10m", 600), ("2 h", 7200), ("1d", 86400)])
