@@ -10,6 +10,7 @@ from random import Random
 
 from protocol.learners.base import Learner
 from protocol.learners.runner import LearnerError
+from protocol.neighbors.table import UNREAD
 from protocol.router import Router
 from protocol.wire.prefixes import Prefix
 from protocol.wiring.timers import BATCH
@@ -213,6 +214,7 @@ class Engine:
         if changed or self._announcer.borders.is_waiting:
             self._announce_now()
         self._warnings["borders"] = self._announcer.borders.warnings()
+        self.forwarding.flow_rules.review(self.monitor.changes)
         self._warnings["flows"] = (
             self.interfaces.flows.warnings + self.forwarding.flow_rules.warnings
         )
@@ -276,15 +278,18 @@ class Engine:
     def _on_arrivals(self, arrivals: list[Arrival]) -> None:
         self.router.advance(time.monotonic())
         wall_clock = time.time()  # which may have been stepped
+        behind = set()
         for interface, data, (address, on_link, arrived_at, after_overflow) in arrivals:
-            if after_overflow:
-                self.router.neighbors.on_overflow(interface)
+            age = wall_clock - arrived_at
+            if after_overflow or age > UNREAD:
+                behind.add(interface)
             if on_link and self._is_plausible(interface, address):
-                age = wall_clock - arrived_at
                 self.router.receive(interface, address, data, age if 0 < age < MAX_AGE else 0.0)
             else:
                 text = f"dropped a datagram from {address} on {interface}: it is not on-link"
                 self._on_drop("off_link", text)
+        for interface in behind:
+            self.router.neighbors.on_backlog(interface)
         self._step_soon()
 
     def _is_plausible(self, interface: str, sender: str) -> bool:

@@ -135,7 +135,9 @@ class Note(Message):
         ShortField("number", 0),
         LongField("version", 0),
         IntField("borrowed", 0),
-        FlagsField("flags", 0, 8, ["lacks-ipv4", "lacks-ipv6", "ipv4-apart", "ipv6-apart"]),
+        FlagsField(
+            "flags", 0, 8, ["lacks-ipv4", "lacks-ipv6", "ipv4-apart", "ipv6-apart", "leaving"]
+        ),
         StrField("router_name", b""),
     ]
 

@@ -47,8 +47,8 @@ class Classifier:
 
     @property
     def sure_loss(self) -> float:
-        """Enough to break connections for. A full link drops large packets first."""
-        return max(self.small.lasting_rate, 0.0 if self.limit else self.large.lasting_rate)
+        """Enough to break connections for. Loss that has come only with load is not."""
+        return 0.0 if self.limit else max(self.small.lasting_rate, self.large.lasting_rate)
 
     @property
     def may_be_queued(self) -> bool:

@@ -54,7 +54,7 @@ class Gauge:
 
     @property
     def is_carrying(self) -> bool:
-        return self.observer.load.sent > min(CARRYING, self._port.capacity / 2)
+        return self.observer.data_rate > min(CARRYING, self._port.capacity / 2)
 
     @property
     def is_busy(self) -> bool:
@@ -107,11 +107,11 @@ class Gauge:
         self.trains.on_result(now, *result, self.capacity, self.observer.round_trip.latest)
         self._show()
 
-    def on_report(self, now: float, report: wire.Report, hold: float) -> None:
+    def on_report(self, now: float, report: wire.Report) -> None:
         classifier, capacity, interface = self.classifier, self.capacity, self._interface
         self._port.reports, self._port.reverse_capacity = True, report.capacity
         before = classifier.condition
-        sample = self.observer.on_report(now, report, before is Condition.QUEUED, hold)
+        sample = self.observer.on_report(now, report, self.is_busy or before is Condition.QUEUED)
         self._port.missed += bool(sample.small.lost)
         if not self._large_size:
             classifier.large.forget()  # no test could show that their loss is over
@@ -130,9 +130,9 @@ class Gauge:
         capacity.age(now)
         self._show()
 
-    def read(self, now: float, reading: Reading) -> None:
+    def read(self, now: float, reading: Reading, control: float) -> None:
         port, observer = self._port, self.observer
-        observer.read(now, reading, port.capacity)
+        observer.read(now, reading, port.capacity, control)
         port.utilisation = self._utilisation()
         port.backlog = observer.load.queued_packets
         hidden = 0.0 if self._interface.shaped else observer.one_way.excess

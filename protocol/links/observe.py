@@ -11,7 +11,7 @@ from protocol.links import clock
 from protocol.links.delay import OneWay, RoundTrip
 from protocol.links.interface import Reading
 from protocol.links.load import Load, load_between
-from protocol.links.receipts import Receipts, Tally
+from protocol.links.receipts import OVERTAKING, Receipts, Tally
 from protocol.wire import messages as wire
 
 FULL = 0.9  # the utilisation from which load can explain a drop
@@ -37,23 +37,27 @@ class Sample(NamedTuple):
 class Observer:
     def __init__(self) -> None:
         self.load = Load()
+        self.data_rate = 0.0  # bit/s that were sent, without our own datagrams
         self.round_trip = RoundTrip()
         self.one_way = OneWay()
         self.receipts = Receipts()
         self.overflows = False  # our own queue, in the latest reading
         self.local_queue = 0.0  # seconds
         self._reading: Reading | None = None
-        self._read_at = self._sent = 0.0
+        self._read_at = self._sent = self._control = 0.0
         self._has_overflowed = False
         self._received = 0
         self._they_are_busy = False
 
-    def read(self, now: float, reading: Reading, capacity: float) -> None:
+    def read(self, now: float, reading: Reading, capacity: float, control: float) -> None:
+        """`control` counts the bytes of our own datagrams on the interface."""
+        control, self._control = control - self._control, control
         before, seconds = self._reading, now - self._read_at
         self._reading, self._read_at = reading, now
         if before is None or seconds <= 0:
             return
         self.load = load = load_between(before, reading, seconds)
+        self.data_rate = max(load.sent - 8 * control / seconds, 0.0)
         self._sent += load.sent * seconds / 8
         self.local_queue = load.queued_bits / capacity
         # Drops beside hardly any queue are netem's random ones.
@@ -67,15 +71,14 @@ class Observer:
             queued = self.local_queue + reply.queue_delay > EMPTY_QUEUE
             self.round_trip.add(seconds, queued or is_busy or self._they_are_busy)
 
-    def on_report(self, now: float, report: wire.Report, is_queued: bool, hold: float) -> Sample:
-        """`hold` is the neighbour's, which grows when it is slow to read its sockets."""
+    def on_report(self, now: float, report: wire.Report, is_busy: bool) -> Sample:
         self._they_are_busy = bool(report.flags & wire.BUSY)
         if report.flags & wire.HAS_TRIP:
-            self.one_way.add(report.trip, is_queued)
+            self.one_way.add(report.trip, is_busy)
         received = None
         if report.flags & wire.HAS_COUNT and report.received != self._received:
             received = self._received = report.received
-        overdue = now - self.round_trip.latest - 2 * hold
+        overdue = now - self.round_trip.latest - OVERTAKING
         overflowed, self._has_overflowed = self._has_overflowed, self.overflows
         return Sample(
             now,

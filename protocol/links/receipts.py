@@ -5,6 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 REPORTED = 64  # datagrams that one report covers
+OVERTAKING = 0.15  # seconds, beyond the round trip, after which a missing datagram is lost
 
 
 class Tally(NamedTuple):

@@ -60,7 +60,7 @@ class Neighbor:
         self.responder.is_asked_for_counts = bool(flags & wire.WANTS_COUNT)
         is_backup = bool(flags & wire.IS_BACKUP)
         self.their_reluctance = DRAINED if flags & wire.IS_DRAINED else BACKUP_ONLY * is_backup
-        self.gauge.on_report(now, report, self.liveness.hold)
+        self.gauge.on_report(now, report)
 
     def count(self, meter: Meter) -> Count | None:
         return meter.received(self.port.interface) if self.responder.is_asked_for_counts else None

@@ -1,5 +1,6 @@
 """Turning what a neighbour is owed into signed datagrams."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
@@ -34,6 +35,7 @@ ROOM_V6 = 1232 - HEADER.size - TRAILER_SIZE
 ROOM_V4 = 548 - HEADER.size - TRAILER_SIZE
 MAX_NAME = 64  # bytes of a learner's name
 
+_HEADERS = 14 + 40 + 8  # Ethernet, IPv6 and UDP
 _ROUTE_SIZE = KIND_OF[Route].fixed.size
 _HOLDS_SIZE = BLOCK.size + KIND_OF[Holds].fixed.size
 _LONGEST_NOTE = BLOCK.size + KIND_OF[RouteNote].fixed.size + 4 * MAX_DOMINATORS
@@ -57,6 +59,7 @@ class Sender:
         self._describe = describe
         self._page = page
         self._rider = rider  # what must arrive together with a piece of state
+        self.sent_on: Counter[str] = Counter()  # bytes of whole frames, by interface
         self.keys = Keys(context.settings.keys)
 
     def send_outside(
@@ -213,6 +216,7 @@ class Sender:
         source = interface.source_for(address)
         data = self.keys.sign(source, encode(header, body))
         self._context.counters.sent_bytes += len(data)
+        self.sent_on[interface.name] += len(data) + _HEADERS
         return Datagram(interface.name, source, address, data, probe, header.counter > 0)
 
 

@@ -19,6 +19,7 @@ from protocol.shared.context import Context
 from protocol.wire.codec import Header, Message, Rejected, decode_blocks, decode_header
 from protocol.wire.messages import POLL, STOPPING, TIMED_OUT, Goodbye, Hello
 
+UNREAD = 0.1  # seconds of our own lateness, from which a gap may show in two reports
 STRANGER_RATE = 200  # datagrams a second on one interface from outside any session
 
 
@@ -129,9 +130,11 @@ class NeighborTable:
         """Our own timer ran late, which is no fault of the neighbours."""
         for neighbor in self.by_port.values():
             neighbor.liveness.excuse(self._context.now, lateness)
+            if lateness > UNREAD:
+                neighbor.window.excuse()
 
-    def on_overflow(self, interface: str) -> None:
-        """Our own socket has dropped datagrams, which is no fault of the link."""
+    def on_backlog(self, interface: str) -> None:
+        """Datagrams that seem missing may lie unread in our sockets, or have found them full."""
         for port, neighbor in self.by_port.items():
             if port.interface == interface:
                 neighbor.window.excuse()

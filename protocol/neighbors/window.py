@@ -25,7 +25,7 @@ class Window:
         return (arrived >> 1 & ~arrived).bit_count() / SIZE
 
     def excuse(self) -> None:
-        """We were restarting, or our socket has overflowed."""
+        """We were restarting, or are behind with reading our sockets."""
         self._excused = None
 
     def accept(self, counter: int) -> None:

@@ -19,6 +19,7 @@ class Pins:
         self.installed: dict[Flow, Port] = {}
         # Each flow's destination, and the ports that would do, the best first.
         self._wished: dict[Flow, tuple[int, tuple[Port, ...]]] = {}
+        self._own_changes = 0
         self._changed: set[int] = set()
 
     def wish(self, flow: Flow, destination: int, ports: tuple[Port, ...]) -> None:
@@ -45,11 +46,14 @@ class Pins:
     def settle(self) -> None:
         """Call it after the routes and prefixes have."""
         effects = self._context.effects
-        if not (self._changed or (self._wished and (effects.routes or effects.prefixes))):
+        # A prefix that we announce ourselves has no route, and so is not among the effects.
+        has_moved = bool(effects.prefixes) or self._own_changes != self._prefixes.own_changes
+        self._own_changes = self._prefixes.own_changes
+        if not (self._changed or (self._wished and (effects.routes or has_moved))):
             return
         self._changed, wanted = set(), {}
         for flow, (destination, ports) in list(self._wished.items()):
-            if effects.prefixes and self._prefixes.locate(ip_address(flow.target)) != destination:
+            if has_moved and self._prefixes.locate(ip_address(flow.target)) != destination:
                 self.wish(flow, destination, ())
             elif port := self._admitted(destination, ports):
                 wanted[flow] = port

@@ -85,7 +85,9 @@ class Timers:
             if reading := readings.get(port.interface):
                 gauge = neighbor.gauge
                 gauge.is_alone = sharing[port.interface] == 1 and neighbor.interface.exclusive
-                gauge.read(max(now, reading.taken_at), reading)
+                gauge.read(
+                    max(now, reading.taken_at), reading, self._sender.sent_on[port.interface]
+                )
 
     def _resend(self, neighbor: Neighbor) -> None:
         if neighbor.channel.flights:

@@ -39,6 +39,7 @@ class FlowRules:
         self._kernel = Netlink()
         self._tables: dict[Hop, int] = {}
         self._rules: dict[Flow, Hop] = {}
+        self._reviewed = 0
         self.warnings: list[str] = []
         with contextlib.suppress(NetlinkError):  # a kernel without policy routing
             self._remove_leftovers()
@@ -53,6 +54,12 @@ class FlowRules:
                 self._kernel.batch([Request(netlink.DEL_RULE, 0, _rule(flow, self._tables[old]))])
         for hop in self._tables.keys() - self._rules.values():
             self._kernel.batch([_removal(self._tables.pop(hop))])
+
+    def review(self, changes: int) -> None:
+        """Release the flows that others have routed since. `changes` counts what they did."""
+        if changes != self._reviewed:
+            self._reviewed = changes
+            self.change({flow: None for flow in self._rules if not self._is_ours(flow)})
 
     def close(self) -> None:
         self.change(dict.fromkeys(self._rules))

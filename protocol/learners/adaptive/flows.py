@@ -80,7 +80,7 @@ class LargeFlows:
     def load(self, port: Port) -> float:
         """The utilisation without large TCP transfers, which only take what is left."""
         if self._rates is None:  # only drops that go on show that it is more than a transfer
-            return port.utilisation if port.overrun else min(port.utilisation, 0.5)
+            return port.utilisation if port.overrun else min(port.utilisation, WATCHED)
         if (rates := self._rates.get(bottleneck(port))) is None:
             return min(port.utilisation, WATCHED)  # until its first samples
         return port.utilisation * (1 - rates.transfers / (rates.total or 1))
@@ -113,7 +113,8 @@ class LargeFlows:
         for large in list(self.known.values()):
             if now > large.wanted_until:
                 large.wanted = None
-            if now > large.seen_at + LINGER:
+            is_rerouted = node.locate(ip_address(large.flow.target)) != large.destination
+            if is_rerouted or now > large.seen_at + LINGER:
                 self.forget(large)
         self.active = {
             each.tag: each

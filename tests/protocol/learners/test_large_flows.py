@@ -1,6 +1,7 @@
 """Large flows under the default learner, in the simulator."""
 
 from dataclasses import replace
+from ipaddress import ip_network
 from random import Random
 from statistics import fmean
 
@@ -8,6 +9,7 @@ import pytest
 
 from emulation.sim.network import Host
 from emulation.topology import Link, Topology
+from protocol.wire.prefixes import pack
 from tests.protocol.simulated import network, running
 
 
@@ -81,6 +83,14 @@ def test_the_router_with_the_choice_acts_for_a_bottleneck_further_on():
     for seed in range(3):
         _, transfers = transfers_on(Topology("far", ("r0", "r1", *"ab"), links), 2, 6, seed=seed)
         assert megabits(transfers) == [5, 5]
+
+
+def test_a_flow_is_released_when_its_router_begins_to_announce_the_target():
+    sim, _ = transfers_on(network("ring:3"), 2, 5)
+    assert sim.hosts["r0"].pins
+    with sim.acting("r0") as router:
+        router.announce([*router.prefixes.own, pack(ip_network(sim.address("r1")))])
+    assert not sim.hosts["r0"].pins
 
 
 def test_nothing_detours_over_the_switch_that_it_came_by():

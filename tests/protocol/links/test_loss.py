@@ -106,3 +106,10 @@ def test_a_passing_loss_leaves_no_bottleneck_behind():
     sim.link_up("r0", "r1")
     sim.run(15)
     assert (port(sim, "r0", "r1").capacity, share(sim, "r0", "r1", "r1")) == (1e10, 1)
+
+
+def test_loss_is_found_with_a_long_hold_time():
+    sim = running(network("line:2"), hello=0.1, multiplier=40)
+    sim.degrade("r0", "r1", loss=0.2, both=False)
+    sim.run(10)
+    assert port(sim, "r0", "r1").loss > 0.1
