@@ -12,7 +12,8 @@ from protocol.node import Port
 from protocol.wire import messages as wire
 
 BUSY = 0.7  # the utilisation from which a longer trip may be a queue
-LASTING = 0.7  # seconds of drops without a pause. TCP slows down sooner, so it is overrun.
+# A link is overrun once it has been offered this much for this many seconds. TCP slows down sooner.
+OVERRUN, LASTING = 1.05, 0.7
 
 
 class Estimate(NamedTuple):
@@ -137,7 +138,7 @@ class Gauge:
         port.backlog = observer.load.queued_packets
         hidden = 0.0 if self._interface.shaped else observer.one_way.excess
         port.queue_delay = max(observer.local_queue, hidden)
-        if not observer.overflows and not (self.classifier.full_rate and port.utilisation > 1):
+        if port.utilisation < OVERRUN or not (observer.overflows or self.classifier.full_rate):
             self._dropping_since = now
         if now - self._dropping_since > LASTING:
             port.overrun = True
