@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from protocol.node import Port
 from protocol.wire.prefixes import Prefix, unpack
+from routerd.circuits.steering import FIRST_TABLE
 from routerd.config.loading import Kernel
 from routerd.host.tunnels import Address, Tunnel
 from routerd.kernel import lookups, netlink
@@ -67,6 +68,8 @@ class Judge:
             except lookups.Discarded:
                 discards += 1
                 continue
+            if route and route.protocol == netlink.PROTOCOL and route.table >= FIRST_TABLE:
+                continue  # a circuit's or a large flow's, which takes only its own packets
             if route and (route.protocol, route.table) == (netlink.PROTOCOL, self.settings.table):
                 # An IPv6 lookup may name any other route of ours with the same next hop.
                 if network.version == 6 or route.prefix.prefixlen >= network.prefixlen:

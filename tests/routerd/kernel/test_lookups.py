@@ -6,9 +6,10 @@ from ipaddress import ip_address, ip_network
 import pytest
 
 from protocol.wire.prefixes import pack
+from routerd.circuits import steering
 from routerd.config.loading import Kernel
 from routerd.host.shadows import Judge
-from routerd.kernel import lookups
+from routerd.kernel import flow_rules, lookups
 from routerd.kernel.netlink import Netlink
 
 pytestmark = pytest.mark.lab
@@ -37,3 +38,14 @@ def test_a_route_counts_as_used_until_another_hides_it(kernel, bench):
     assert judge.unused(routes) == {}
     bench.router.ip(f"route add {HOST} dev b metric 5")
     assert "hidden by" in judge.unused(routes)[pack(HOST)].cause
+
+
+@pytest.mark.parametrize(
+    ("table", "is_hidden"),
+    [(steering.FIRST_TABLE + 1, False), (flow_rules.FIRST_TABLE, False), (100, True)],
+)
+def test_the_table_of_a_circuit_or_a_large_flow_hides_nothing(kernel, bench, table, is_hidden):
+    bench.router.ip(f"route add ::/0 via fe80::1 dev b table {table} proto 179")
+    bench.router.run("ip", "-6", "rule", "add", "to", str(HOST), "lookup", str(table))
+    assert lookups.lookup(kernel, HOST[0]).table == table
+    assert bool(Judge(Kernel(), {}, {}).unused([(pack(HOST), [])])) == is_hidden
