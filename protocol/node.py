@@ -37,11 +37,7 @@ class Port:
     last_resort: int = 0  # BACKUP_ONLY or DRAINED, if either end says so
     delay_is_firm: bool = True  # or `delay` is a first guess, and may include waits for the CPU
     missed: int = 0  # counts up whenever the neighbour may have missed a message
-
-    @property
-    def is_overloaded(self) -> bool:
-        """Unlike a link that TCP has filled."""
-        return self.overrun and self.utilisation > 0.9
+    overload: float = 0.0  # the utilisation if it has been far too high for seconds, or 0
 
     @property
     def transit_time(self) -> float:

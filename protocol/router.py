@@ -254,7 +254,7 @@ class Router:
         neighbor.on_report(arrived, report)
         if neighbor.their_reluctance != reluctance:
             self.steering.last_resort.review_links()
-        state = neighbor.gauge.estimate, neighbor.port.is_overloaded, neighbor.their_reluctance
+        state = neighbor.gauge.estimate, neighbor.their_reluctance
         if state != neighbor.last_told:
             neighbor.last_told = state
             self.context.link_changed(neighbor.port)

@@ -30,14 +30,15 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} lost a neighbour more than 5 times in 5 minutes"
 
+      # A link that TCP fills is healthy, so utilization alone is no reason.
       - alert: RouterdLinkSaturated
         expr: >
-          (avg_over_time(routerd_link_utilization_ratio[1m]) > 0.95)
+          (quantile_over_time(0.5, routerd_link_overload_ratio[1m]) > 1)
           * on (instance, interface, neighbor) group_left (neighbor_name) routerd_link_up > 0
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.interface }} from {{ $labels.instance }} to {{ $labels.neighbor_name }} is over 95% full"
+          summary: "{{ $labels.interface }} from {{ $labels.instance }} to {{ $labels.neighbor_name }} is offered {{ $value | humanizePercentage }} of its capacity"
 
       - alert: RouterdLinkLossy
         expr: >

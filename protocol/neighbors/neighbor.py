@@ -9,6 +9,7 @@ from protocol.links.receipts import REPORTED
 from protocol.links.responder import Responder
 from protocol.neighbors.channel import Channel
 from protocol.neighbors.liveness import Liveness
+from protocol.neighbors.overload import Overload
 from protocol.neighbors.overtaking import Overtaking
 from protocol.neighbors.window import Window
 from protocol.node import BACKUP_ONLY, DRAINED, Port
@@ -30,6 +31,7 @@ class Neighbor:
     channel: Channel = field(default_factory=Channel)
     window: Window = field(default_factory=Window)
     overtaking: Overtaking = field(default_factory=Overtaking)
+    overload: Overload = field(default_factory=Overload)
     counter: int = 0  # of the last datagram that we sent
     promised: float = 0.0  # the longest hold time that we have announced
     paused_until: float = 0.0  # it may go by our predecessor's long hold, until it acks us

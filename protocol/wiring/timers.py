@@ -88,6 +88,8 @@ class Timers:
                 gauge.read(
                     max(now, reading.taken_at), reading, self._sender.sent_on[port.interface]
                 )
+                if neighbor.overload.take(now, port):
+                    self._context.link_changed(port)
 
     def _resend(self, neighbor: Neighbor) -> None:
         if neighbor.channel.flights:

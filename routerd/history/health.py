@@ -74,9 +74,9 @@ def _links(engine: Engine) -> Iterator[Problem]:
         if port.loss >= LOSSY:
             text, remedy = diagnose_loss(neighbor)
             yield Problem("loss", f"{name} {text}", remedy, None, details | {"loss": port.loss})
-        if port.is_overloaded:
+        if port.overload:
             text, remedy = f"{name} {overload_text(port)}", "send less, or add capacity"
-            yield Problem("overload", text, remedy, None, details | {"load": port.utilisation})
+            yield Problem("overload", text, remedy, None, details | {"load": port.overload})
 
 
 def _checks(engine: Engine) -> Iterator[Problem]:

@@ -96,8 +96,8 @@ class Links:
             return _REQUESTS[DRAINED if port.last_resort >= DRAINED else BACKUP_ONLY]
         if port.loss >= LOSSY:
             return f"loses {port.loss:.0%}"
-        if port.is_overloaded:
-            return f"is overloaded at {port.utilisation:.0%}"
+        if port.overload:
+            return f"is overloaded at {port.overload:.0%}"
         return worse if time.time() - at < RECENT else ""
 
     def improvement(self, way: Way, since: float) -> str:
@@ -146,9 +146,8 @@ class Links:
                 self._tell(port, "link", Level.WARNING, text, state="lossy", loss=loss)
             else:
                 self._improve(port, "link", "has stopped losing packets", state="clean", loss=0.0)
-        # An overload is over only when the link has cooled down, or each dip would be an event.
-        if told.is_overloaded != (port.overrun if told.is_overloaded else port.is_overloaded):
-            told.is_overloaded, load = not told.is_overloaded, port.utilisation
+        if told.is_overloaded != bool(port.overload):
+            told.is_overloaded, load = bool(port.overload), port.overload or port.utilisation
             if told.is_overloaded:
                 text = overload_text(port)
                 self._tell(port, "link", Level.WARNING, text, state="overloaded", utilisation=load)
@@ -203,7 +202,7 @@ def absence_text(absence: Absence) -> str:
 
 
 def overload_text(port: Port) -> str:
-    return f"is overloaded: it is offered {port.utilisation:.0%} of {_rate(port.capacity)}"
+    return f"is overloaded: it is offered {port.overload:.0%} of {_rate(port.capacity)}"
 
 
 def _differs(a: float, b: float, factor: float) -> bool:

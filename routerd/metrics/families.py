@@ -31,6 +31,7 @@ _LINK_GAUGES = {
     "queue_delay_seconds": ("queue_delay", "Time that a data packet waits to enter the link."),
     "queue_packets": ("backlog", "Packets waiting to enter the link."),
     "loss_ratio": ("loss", "Share of packets that the link loses when it is not full."),
+    "overload_ratio": ("overload", "Utilization while the link is overloaded, and otherwise 0."),
     "reluctance": ("last_resort", "0 normally, 1 if the link is backup-only, 16 if drained."),
     "utilization_ratio": ("utilisation", "Load offered to the link, over its capacity."),
 }

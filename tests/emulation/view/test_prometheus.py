@@ -106,7 +106,7 @@ def test_each_alert_fires_on_its_own_trouble_only(require, tmp_path):
         "RouterdNeighborLost": ('routerd_link_up{interface="eth1"}', "0x20 1x20", "1x20 0x20"),
         "RouterdDestinationsLost": ("routerd_destination_up", "1x20 0 1x20", "1x20 0x20"),
         "RouterdNeighborFlapping": ("routerd_neighbor_losses_total", "0x30 1x10", "0+1x40"),
-        "RouterdLinkSaturated": (f"routerd_link_utilization_ratio{{{LINK}}}", "0.9x40", "0.99x40"),
+        "RouterdLinkSaturated": (f"routerd_link_overload_ratio{{{LINK}}}", "0x38 2 0", "1.3x40"),
         "RouterdLinkLossy": (f"routerd_link_loss_ratio{{{LINK}}}", "0.002x40", "0.09x40"),
         "RouterdCapacityFell": (
             f"routerd_link_capacity_bytes_per_second{{{LINK}}}",

@@ -128,3 +128,5 @@ def test_a_link_that_is_offered_too_much_is_overloaded(lab):
     with UdpLoad(lab, {("r0", "r2"): 3e6}, duration=60):
         eventually(lambda: "overload" in dict(problems(lab, "r0")))
         eventually(lambda: told(lab, "r0", "link", "is overloaded"))
+    eventually(lambda: told(lab, "r0", "link", "is no longer overloaded"))
+    eventually(lambda: "overload" not in dict(problems(lab, "r0")))
