@@ -43,6 +43,8 @@ class Gauge:
         before, self._interface = self._interface, interface
         if (interface.capacity, interface.source) != (before.capacity, before.source):
             self.capacity = Capacity(interface)
+        if interface.source != before.source:  # a queue that a shaper kept says nothing now
+            self.classifier = Classifier()
         if interface.mtu != before.mtu:
             self._large_tests.hurry()
         self._port.cost = interface.cost

@@ -1,7 +1,7 @@
 """Each round: price the links, quote our paths to the neighbours, and move a little traffic."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from protocol.learners.adaptive.flows import LargeFlows
@@ -258,9 +258,7 @@ class Adaptive(Learner):
         is_settled = False
         if paths.distances.keys() >= installed.keys():  # or a reroute is under way
             self._tell(destination, state, paths, q)
-            if node.now >= state.moves_from and not all(
-                self._links[p].paused_for for p in shares.wish
-            ):
+            if node.now >= state.moves_from and not self._is_paused(shares.wish):
                 state.moves_from = node.now + self.interval / 2
                 self._is_overflowing |= any(
                     q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q
@@ -272,6 +270,13 @@ class Adaptive(Learner):
         shares.hand_over()
         if shares.wish is not state.handed:
             node.reconsider(destination)
+
+    def _is_paused(self, hops: Collection[Port]) -> bool:
+        """Whether their traffic has just stopped, which leaves nothing to learn from."""
+        links = self._links
+        return any(links[port].paused_for for port in hops) and all(
+            port.utilisation <= links[port].utilisation / 2 for port in hops
+        )
 
     def _prefer_fast_paths(self, shares: Shares, paths: Paths, q: dict[Port, float]) -> None:
         """A connection is better off on a busy fast path than on an idle slow one.
@@ -327,5 +332,6 @@ def _quote(
 
 
 def _is_alarming(quote: Quote, before: Quote) -> bool:
-    """A path that has suddenly filled up loses packets until its traffic moves."""
-    return bool(quote.overrun) and quote.value > 10 * before.value
+    """A path has suddenly filled up, or has room again. Late news of either loses packets."""
+    low, high = sorted((quote.value, before.value))
+    return bool(quote.overrun or before.overrun) and high > 10 * low

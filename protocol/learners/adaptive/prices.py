@@ -53,6 +53,7 @@ class LinkPrice:
         has_stopped = reading < (0.02 if self.paused_for else self.utilisation / 2)
         if has_stopped and self.utilisation > 0.5 and self.paused_for < PAUSE:
             self.paused_for += elapsed
+            self.utilisation = min(self.utilisation, KNEE)  # it may have been emptied on purpose
             return
         was_paused, self.paused_for = self.paused_for > elapsed * 1.5, 0.0
         if was_paused and 0.02 < reading < self.utilisation:

@@ -60,7 +60,8 @@ class Shares:
             burden, excess = _burden(port, best, paths), math.log(q[port] / q[best])
             gain = 5 * step * (1.0 if excess > SURGE else self._gain)
             fraction = min(gain * excess / steepness, most) / max(burden, 1.0)
-            move = fraction * (share + PUSH)
+            push = PUSH * min(paths.narrowest[best] / paths.narrowest[port], 1.0)
+            move = fraction * (share + push)
             if best not in installed and port in installed:
                 move = max(min(move, MOST_BLOCKED + LEAST_SHARE - blocked - moved), 0.0)
             # An idle router need not take small steps, unless they follow the ups and downs of

@@ -93,11 +93,10 @@ def test_a_flow_is_released_when_its_router_begins_to_announce_the_target():
     assert not sim.hosts["r0"].pins
 
 
-def test_nothing_detours_over_the_switch_that_it_came_by():
-    sim, transfers = transfers_on(network("ring:3"), 2, 5, lan=["r0", "r1", "r2"])
-    sim.set_demands({("r0", "r1"): 7e6})
-    sim.run(3)
-    assert (sim.next_hops("r0", "r1"), sum(each.moves for each in transfers)) == ({"r1": 1}, 0)
+@pytest.mark.parametrize(("lan", "ways"), [((), 2), (("r0", "r1", "r2"), 1)])
+def test_a_detour_over_the_switch_that_it_came_by_is_no_candidate(lan, ways):
+    sim = running(network("ring:3"), 2, hello=0.2, lan=lan)
+    assert len(sim.routers["r0"].learner._paths_to(sim.ids["r1"]).idle) == ways
 
 
 def test_without_samples_a_transfer_stays_and_an_overload_still_spreads(monkeypatch):

@@ -9,6 +9,7 @@ from emulation import cli as routerlab
 from emulation.lab import Lab
 from emulation.traffic import UdpLoad
 from routerd import cli as routerd
+from routerd.errors import DaemonError
 from tests.polling import eventually
 
 pytestmark = pytest.mark.lab
@@ -43,9 +44,10 @@ def run(lab, capsys):
 
 
 def problems(lab, router):
-    if not lab.sites[router].socket.exists():
+    try:
+        found = lab.client(router).request("health")["problems"]
+    except DaemonError:
         return ["not started"]
-    found = lab.client(router).request("health")["problems"]
     return sorted((each["kind"], each["details"].get("name")) for each in found)
 
 

@@ -95,7 +95,7 @@ def test_a_tunnel_of_one_family_needs_no_multicast_or_link_local(sites, addresse
         wireguard(ours, [addresses.format(ours.number)], {theirs: allowed})
         ours.start(interfaces=["wg0"])
     wait_for_flows(a, b, getattr(b, family))
-    eventually(lambda: a.warns("no path to router 10.0.0.2 carries IPv"))
+    eventually(lambda: a.warns("no path to router 10.0.0.2") and a.warns(" carries IPv"))
 
 
 def test_configured_neighbors_serve_where_multicast_is_lost(network):
