@@ -39,7 +39,8 @@ class Guard(Order):
 
     __slots__ = (
         *("attempts", "broken_at", "claims", "destination", "distance", "distances", "dominators"),
-        *("hold", "hurried", "installed", "local", "lost_at", "notes", "pinned", "repair", "wish"),
+        *("hold", "hurried", "installed", "local", "lost_at", "needed", "notes", "pinned"),
+        *("repair", "wish"),
     )
 
     def __init__(self, destination: int, router: int) -> None:
@@ -51,6 +52,7 @@ class Guard(Order):
         self.distances: dict[Port, int] = {}  # of the routes that are on offer
         self.wish: Mapping[Port, float] = {}
         self.pinned: Set[Port] = frozenset()  # wished for by single flows
+        self.needed: Set[Port] = frozenset()  # they count as the whole wish
         self.repair: Repair | None = None
         self.dominators: tuple[int, ...] = ()  # as they were before any repair that is under way
         self.broken_at = 0  # the router whose lost route we are repairing, if known
@@ -79,6 +81,8 @@ class Guard(Order):
         weight = self.wish.get(port)
         if weight and port in self.pinned:
             return PINNED
+        if weight and port in self.needed:
+            return 100
         return round(100 * weight / sum(self.wish.values())) if weight else 0
 
     def is_stranded(self, port: Port) -> bool:

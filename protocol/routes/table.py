@@ -80,6 +80,10 @@ class RouteTable:
         if (guard := self.guards.get(destination)) and ports != guard.pinned:
             guard.pinned, self.stale[destination] = ports, None
 
+    def set_needed(self, destination: int, ports: Set[Port]) -> None:
+        if (guard := self.guards.get(destination)) and ports != guard.needed:
+            guard.needed, self.stale[destination] = ports, None
+
     def bar(self, seconds: float) -> None:
         self._barred_at = self._context.now
         self.barred_until = self._barred_at + seconds

@@ -14,6 +14,7 @@ from protocol.shared.context import Context
 from protocol.steering.families import Families
 from protocol.steering.last_resort import LastResort
 from protocol.steering.origins import Origins
+from protocol.steering.overflow import Overflow
 from protocol.steering.screen import Screen
 from protocol.wire.codec import Message
 from protocol.wire.messages import About, Page, Route
@@ -48,6 +49,7 @@ class Steering:
         self.families = Families(context, neighbors.keys(), routes, prefixes, self.screen)
         self.origins = Origins(context, neighbors, routes, prefixes)
         self.last_resort = LastResort(context, neighbors, routes)
+        self._overflow = Overflow(routes)
         self._seen = -1  # of the prefix table's changes
 
     def rider(self, state: Message, port: Port) -> Rider | None:
@@ -117,6 +119,7 @@ class Steering:
         self.origins.review_links(reloaded)
         if not reloaded:
             self.last_resort.tidy()
+            self._overflow.review()
 
     def save(self, position: Mapping[Port, int]) -> Saved:
         heard, screen = self.origins.heard, self.screen

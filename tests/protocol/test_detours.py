@@ -68,6 +68,40 @@ def test_even_a_routers_largest_share_gives_way_to_a_larger_one():
     assert (sim.hops("r1"), sim.hops("r2")) == ({"r0", "r2"}, {"r0"})
 
 
+def test_a_smaller_share_prevails_for_as_long_as_its_router_would_drop_packets_without_it():
+    sim = Wishing(load("ring:3"))
+    sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
+    for load_share, hops in ((0.8, {"r0"}), (1.5, {"r0", "r2"}), (0.8, {"r0"})):
+        sim.set_demands({("r1", "r0"): load_share * sim.wires[0].rate})
+        sim.run(6)
+        for _ in range(10):
+            assert (sim.hops("r1"), "r1" in sim.hops("r2")) == (hops, "r2" not in hops)
+            sim.run(0.2)
+
+
+@pytest.mark.parametrize(("load_share", "seconds"), [(1.5, 2), (1.1, 8)], ids=["brief", "slight"])
+def test_not_every_overload_makes_a_hop_needed(load_share, seconds):
+    sim = Wishing(load("ring:3"))
+    sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
+    sim.run(1)
+    sim.set_demands({("r1", "r0"): load_share * sim.wires[0].rate})
+    for _ in range(seconds * 5):
+        sim.run(0.2)
+        assert sim.hops("r1") == {"r0"}
+
+
+def test_traffic_for_other_destinations_does_not_keep_a_hop_needed():
+    sim = Wishing(load("ring:3"))
+    rate = sim.wires[0].rate
+    sim.wish(r1={"r2": 0.3, "r0": 0.7}, r2={"r1": 0.6, "r0": 0.4})
+    sim.set_demands({("r1", "r0"): 1.5 * rate})
+    sim.run(6)
+    assert sim.hops("r1") == {"r0", "r2"}
+    sim.set_demands({("r1", "r0"): 0.5 * rate, ("r1", "r2"): 0.8 * rate})
+    sim.run(3)
+    assert (sim.hops("r1"), sim.hops("r2")) == ({"r0"}, {"r0", "r1"})
+
+
 def test_a_hop_that_a_large_flow_is_held_to_outweighs_any_share():
     sim = Wishing(load("ring:3"))
     sim.wish(r1={"r0": 1}, r2={"r1": 0.9, "r0": 0.1})

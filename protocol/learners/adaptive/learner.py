@@ -298,11 +298,11 @@ class Adaptive(Learner):
         ours, by = _quote(destination, paths, q, installed)
         for port in self.node.ports:
             quote, via = ours, by
-            if port in installed and len(q) > 1:
+            if port in state.shares.wish and len(installed) > (port in installed):
+                quote = ours._replace(balances=BALANCES)
+            elif port in installed and len(q) > 1:
                 other = min((p for p in q if p is not port), key=q.__getitem__)
-                if other in installed:
-                    quote = ours._replace(balances=BALANCES)
-                elif q[other] + tolerance(ours.value, ours.idle, paths.hop) < ours.value:
+                if q[other] + tolerance(ours.value, ours.idle, paths.hop) < ours.value:
                     # A next hop hears of a better way that does not lead through it before we take
                     # it, so that all routers on a long detour turn at once.
                     quote, via = _quote(destination, paths, q, {other: 1.0})
