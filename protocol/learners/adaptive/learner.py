@@ -258,12 +258,11 @@ class Adaptive(Learner):
         is_settled = False
         if paths.distances.keys() >= installed.keys():  # or a reroute is under way
             self._tell(destination, state, paths, q)
-            if node.now >= state.moves_from and not self._is_paused(shares.wish):
+            overflows = any(q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q)
+            if node.now >= state.moves_from and (overflows or not self._is_paused(shares.wish)):
                 state.moves_from = node.now + self.interval / 2
-                self._is_overflowing |= any(
-                    q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q
-                )
-                self._prefer_fast_paths(shares, paths, q)
+                self._is_overflowing |= overflows
+                self._prefer_fast_paths(state, paths, q)
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
         if not is_settled:
             self._awake[destination] = None
@@ -278,13 +277,15 @@ class Adaptive(Learner):
             port.utilisation <= links[port].utilisation / 2 for port in hops
         )
 
-    def _prefer_fast_paths(self, shares: Shares, paths: Paths, q: dict[Port, float]) -> None:
+    def _prefer_fast_paths(self, state: _Destination, paths: Paths, q: dict[Port, float]) -> None:
         """A connection is better off on a busy fast path than on an idle slow one.
 
-        So while all that we send fits the best paths, a much slower one counts as full.
+        So while all that we send fits the best paths, a much slower one counts as full. It does
+        not fit a neighbour that sends its own overflow to us.
         """
-        if paths.narrow:
-            sent = sum(self._links[port].utilisation * port.capacity for port in shares.now)
+        quotes = [quote for port, quote in state.quotes.items() if port in paths.best]
+        if paths.narrow and not any(quote.balances & BALANCES for quote in quotes):
+            sent = sum(self._links[port].utilisation * port.capacity for port in state.shares.now)
             if sent * paths.slowest < len(paths.best) * REFERENCE:
                 for port in paths.narrow:
                     q[port] += FULL * paths.slowest
