@@ -238,11 +238,14 @@ def test_a_break_in_the_connection_greys_all_out_and_leaves_no_error(browser, ur
         speeds = {"latency": 0, "downloadThroughput": -1, "uploadThroughput": -1}
         browser.call("Network.emulateNetworkConditions", offline=offline, **speeds)
 
+    def shows_tooltip():
+        browser.mouse("mouseMoved", link(0))  # each time, since the map may still be taking shape
+        return browser.each("#tooltip", "e.checkVisibility()") == [True]
+
     browser.resize(400, 600)
     try:
         browser.open(url)
-        browser.mouse("mouseMoved", link(0))
-        eventually(lambda: browser.each("#tooltip", "e.checkVisibility()") == [True])
+        eventually(shows_tooltip)
         set_offline(True)
         browser.run("document.querySelector('#load').dispatchEvent(new Event('change'))")
         browser.run("scrollTo(0, 9999)")

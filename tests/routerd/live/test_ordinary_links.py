@@ -89,7 +89,7 @@ class Triangle:
                 # It states no speed and counts as 1 Gbit/s, so two veths of 10 would be better.
                 ours.configure(capacity={f"eth{self.detour.number}": "1Gbit"})
         for node in (*self.ends, *self.others):
-            node.start(timers={})
+            node.start(timers={"multiplier": 20})  # traffic avoids a daemon that waits for the CPU
 
     def direct_link(self):
         """What each end shows of it. An end that has given up the other shows nothing."""
