@@ -258,10 +258,11 @@ class Adaptive(Learner):
         is_settled = False
         if paths.distances.keys() >= installed.keys():  # or a reroute is under way
             self._tell(destination, state, paths, q)
-            overflows = any(q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q)
-            if node.now >= state.moves_from and (overflows or not self._is_paused(shares.wish)):
+            if node.now >= state.moves_from and not self._is_paused(shares.wish):
                 state.moves_from = node.now + self.interval / 2
-                self._is_overflowing |= overflows
+                self._is_overflowing |= any(
+                    q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q
+                )
                 self._prefer_fast_paths(state, paths, q)
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
         if not is_settled:

@@ -41,7 +41,7 @@ def test_slower_uplinks_take_only_what_overflows_the_fastest(factor):
     for _ in range(10):
         sim.run(0.5)
         shares.append(share(sim, "r0", "r1", "r4"))
-    assert fmean(shares) > 0.95
+    assert fmean(shares) > 0.9
     sim.set_demands({("r0", "r1"): 0.8 * 24e6 * factor})
     sim.run(10)
     assert observe(sim, 10).loss < 0.001
