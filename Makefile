@@ -10,7 +10,7 @@
 
 VENV ?= .venv
 BIN = $(VENV)/bin
-WORKERS ?= 6
+WORKERS ?= 4
 MAKEFLAGS += --no-print-directory
 
 LAB_PACKAGES = mininet iproute2 net-tools iputils-ping util-linux

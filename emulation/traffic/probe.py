@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from emulation.errors import InputError
-from emulation.traffic.flows import MAX_FLOWS_PER_PAIR, Endpoints, check_pair
+from emulation.traffic.flows import MAX_FLOWS_PER_PAIR, Endpoints, check_pair, endpoint_names
 from emulation.traffic.worker import DEFAULT_DURATION, Engine, Generator
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Probe(Generator):
         version: int = 4,
         duration: float = DEFAULT_DURATION,
     ) -> None:
-        check_pair(lab.routers, source, destination)
+        check_pair(endpoint_names(lab), source, destination)
         if not 1e-4 <= interval <= PATIENCE:
             raise InputError(f"a probe's interval is between 0.1 ms and 1 s, got {interval} s")
         if not 1 <= flows <= MAX_FLOWS_PER_PAIR:
