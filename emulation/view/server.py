@@ -6,6 +6,7 @@ rebinding; Origin must be our own; and the page refuses to be framed.
 """
 
 import hmac
+import math
 import re
 import secrets
 import sys
@@ -25,7 +26,8 @@ from emulation.view.live import LiveLab
 
 MAX_BODY = 1024
 MAX_CONNECTIONS = 32
-FAREWELL = 3.0  # seconds for an open page to learn why the map ends
+PAGE_PATIENCE = 15.0  # seconds of silence after which a page counts as closed, however slow
+OTHER_PAGES = 1.5  # seconds for further pages to learn of the end, once one has
 STATIC = Path(__file__).with_name("static")
 MEDIA_TYPES = {
     ".html": "text/html; charset=utf-8",
@@ -66,12 +68,14 @@ class Refused(Exception):
 
 class MapServer(ThreadingHTTPServer):
     request_queue_size = MAX_CONNECTIONS
+    timeout = 0.2  # of `handle_request`
 
     def __init__(self, live: LiveLab, port: int = 0) -> None:
         self.live = live
         self.token = secrets.token_urlsafe(18)
         self.files = {f"/{path.name}": path for path in STATIC.iterdir()}
         self.files["/"] = STATIC / "index.html"
+        self.end_seen = threading.Event()  # a page has confirmed that it shows the lab as stopped
         self._slots = threading.BoundedSemaphore(MAX_CONNECTIONS)
         try:
             super().__init__(("127.0.0.1", port), Handler)
@@ -80,15 +84,16 @@ class MapServer(ThreadingHTTPServer):
 
     def serve_until_ended(self) -> None:
         """Serve until the watching ends, and raise what ended it, as when the lab goes down."""
-        self.timeout = 0.2
-        while not self.live.ended.is_set():
-            self.handle_request()
+        self._serve_until(math.inf, self.live.ended)
         if self.live.failure:
-            now = time.monotonic()
-            until = now + FAREWELL * (now - self.live.last_asked < FAREWELL)
-            while time.monotonic() < until:
-                self.handle_request()
+            self._serve_until(self.live.last_asked + PAGE_PATIENCE, self.end_seen)
+            if self.end_seen.is_set():
+                self._serve_until(time.monotonic() + OTHER_PAGES)
             raise self.live.failure
+
+    def _serve_until(self, deadline: float, event: threading.Event | None = None) -> None:
+        while time.monotonic() < deadline and not (event and event.is_set()):
+            self.handle_request()
 
     @property
     def url(self) -> str:
@@ -145,6 +150,9 @@ class Handler(BaseHTTPRequestHandler):
                 live.set_link(link.index, link.state)
             case "POST", "/api/traffic":
                 live.set_traffic(msgspec.json.decode(self._body(), type=SetTraffic).load)
+            case "POST", "/api/end-seen":
+                self._body()
+                self.server.end_seen.set()
             case _:
                 raise Refused(HTTPStatus.NOT_FOUND, "there is nothing at this address")
         return {}

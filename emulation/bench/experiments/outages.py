@@ -59,7 +59,7 @@ def _outages(trial: Trial, silently: bool) -> Figures:
             if not (links := sorted(_links_under_probe(trial) & spare - {last})):
                 continue
             last = draw.choice(links)
-            outages.append(sum(_fail(trial, probe, last, silently)))
+            outages.append(sum(fail_link(trial, probe, last, silently)))
             slowest = max(slowest, probe.slowest_trip())
         _repair(trial, last)
         if len(outages) == trial.settings.cuts:
@@ -93,7 +93,7 @@ def _reroute(trial: Trial, count: int) -> float:
     for _ in range(min(_PREFIX_CUTS, trial.settings.cuts)):
         with Probe(lab, link.a, link.b, interval=0.002, flows=4, addresses=addresses) as probe:
             _wait(trial, probe.delivering, f"{link.a} does not reach the prefixes")
-            outages.append(max(_fail(trial, probe, index, silently=False), default=0.0))
+            outages.append(max(fail_link(trial, probe, index, silently=False), default=0.0))
         _repair(trial, index)
         trial.sleep(_REST)
     if complaint := trial.cpu.complaint():
@@ -112,7 +112,8 @@ def _links_under_probe(trial: Trial) -> set[int]:
     }
 
 
-def _fail(trial: Trial, probe: Probe, index: int, silently: bool) -> list[float]:
+def fail_link(trial: Trial, probe: Probe, index: int, silently: bool) -> list[float]:
+    """The length of each outage that it causes."""
     link = trial.topology.links[index]
     # Outages go by the time of sending, and the cut also hits packets that are on their way to it.
     began = probe.now() - probe.slowest_trip()

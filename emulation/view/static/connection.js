@@ -69,6 +69,7 @@ export class Connection {
     if (this.isOver) return;
     if (status !== GONE) return this.enter("not connected", message);
     this.enter("lab stopped", `The lab has stopped (${message}). This is its last known state.`);
+    call("end-seen", {}).catch(() => {}); // the server waits for this before it exits
   }
 
   enter(state, problem) {

@@ -4,11 +4,14 @@ import argparse
 import math
 import random
 import statistics
+import time
+from types import SimpleNamespace
 
 import pytest
 
 from emulation.bench import networks, plan, results, runner
 from emulation.bench.catalogue import EXPERIMENTS
+from emulation.bench.experiments import outages
 from emulation.cli import main
 from emulation.commands import bench
 from emulation.lab import Lab
@@ -16,9 +19,11 @@ from emulation.lab.peers import daemon_named
 from emulation.lab.plan import plan_sites
 from emulation.measure import machine
 from emulation.topology import adjust, load
+from emulation.traffic import Probe
 from emulation.traffic.tcp import PAYLOAD_SHARE
 from emulation.traffic.transfers import Transfer, Transfers
 from emulation.traffic.web import web_transfers
+from tests.emulation.lab.static_routes import add_route, routed_line
 from tests.polling import eventually
 
 QUICK = "--settle 0.5s --window 1s"
@@ -73,9 +78,19 @@ def test_a_hidden_link_that_slows_loses_what_it_no_longer_carries(measure):
 
 
 @pytest.mark.lab
-def test_a_cut_far_from_the_source_costs_the_packets_on_the_wire(measure):
-    command = "ring:7 -d adaptive -e carrier --delay 40ms --cuts 2 --settle 1s"
-    measure(command, outage_least=near(0.05, 0.02))
+def test_a_cut_far_from_the_source_costs_the_packets_on_the_wire():
+    """The kernel of b has a second route, so only what was sent well before the cut is lost."""
+    with routed_line() as lab:
+        lab.degrade("a", "b", delay=0.3, both=False)
+        lab.degrade("b", "c", delay=0.1, both=False, link=1)
+        add_route(lab, "b", "c", {2: 1}, metric=9)
+        lab.exec("b", ["sysctl", "net.ipv4.conf.all.ignore_routes_with_linkdown=1"], check=True)
+        trial = SimpleNamespace(lab=lab, topology=lab.topology, sleep=time.sleep)
+        with Probe(lab, "a", "c", interval=0.01) as probe:
+            eventually(probe.delivering)
+            counted = outages.fail_link(trial, probe, 1, silently=False)
+            lost = probe.outages()
+    assert counted == [outage.duration for outage in lost] != []
 
 
 @pytest.mark.lab
@@ -87,6 +102,7 @@ def test_hellos_do_not_notice_the_loss_of_large_packets(measure):
 @pytest.mark.parametrize(
     ("experiment", "spec"),
     [
+        ("carrier", "ring:3 --cuts 1"),
         ("download", "detour:2,20 --size 50kB"),
         ("uplinks", "uplinks:4,4 --size 50kB"),
         ("hidden", "line:2"),

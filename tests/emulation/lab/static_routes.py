@@ -12,10 +12,10 @@ class Idle(Daemon):
         return [["sleep", "600"]]
 
 
-def add_route(lab, router, destination, weights, version=4):
+def add_route(lab, router, destination, weights, version=4, metric=0):
     """`weights` maps link indexes to their weight in the route."""
     ends = plan_ends(lab.topology)
-    command = f"ip route replace {lab.address(destination, version)}"
+    command = f"ip route replace {lab.address(destination, version)} metric {metric}"
     for end in ends:
         if end.router == router and end.link in weights:
             via = f"inet6 {ends[end.opposite].link_local} dev {end.interface}"

@@ -1,6 +1,7 @@
 """Headless Chromium, driven through its DevTools pipe, so that tests need no driver."""
 
 import base64
+import contextlib
 import json
 import os
 import select
@@ -54,6 +55,14 @@ class Browser:
         os.killpg(self._process.pid, signal.SIGKILL)
         self._process.wait()
         self._pipe.close()
+
+    @contextlib.contextmanager
+    def frozen(self):
+        os.killpg(self._process.pid, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.killpg(self._process.pid, signal.SIGCONT)
 
     def call(self, method, **params):
         self._number += 1

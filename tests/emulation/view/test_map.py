@@ -3,6 +3,7 @@
 import http.client
 import json
 import re
+import subprocess
 import threading
 from contextlib import closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -351,7 +352,10 @@ def test_the_map_ends_with_its_lab(routerlab, lab, browser):
     assert state(url)["traffic"]["load"] == 0.1
     browser.open(url)
     eventually(lambda: browser.each("#status") == ["live"])
-    lab.down()
+    with browser.frozen():  # as on a busy machine
+        lab.down()
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(4)
     assert process.wait(30) == 1
     assert process.stderr.read().splitlines()[1:] == [f"routerlab: lab {lab.name!r} is down"]
     assert browser.each("#status") == ["lab stopped"]
