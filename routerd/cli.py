@@ -1,6 +1,7 @@
 """The `routerd` command. Each subcommand imports what it needs, so that all start quickly."""
 
 import argparse
+import gc
 import json
 import sys
 from collections.abc import Callable, Sequence
@@ -12,7 +13,6 @@ from routerd import __version__
 from routerd.circuits import commands as circuit_commands
 from routerd.client import Client
 from routerd.completion import complete
-from routerd.config.value_types import Announced, Endpoint, NeighborAddress, RouterId, RouterName
 from routerd.control.show_text import VIEWS, lost_neighbors, settings
 from routerd.control.text_table import render
 from routerd.errors import InputError
@@ -111,21 +111,21 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         *("--neighbor", "--neighbour"),
         action="append",
         dest="neighbors",
-        type=_flag(NeighborAddress),
+        type=_flag("NeighborAddress"),
         metavar="ADDRESS",
         help="a neighbour that multicast cannot reach, as ADDRESS[%%INTERFACE] (repeatable)",
     )
     add(
         "--announce",
         action="append",
-        type=_flag(Announced),
+        type=_flag("Announced"),
         metavar="PREFIX",
         help="announce this prefix to the other routers (repeatable)",
     )
     add("--socket", metavar="PATH", help="control socket (default: in /run/routerd)")
     add(
         "--metrics",
-        type=_flag(Endpoint),
+        type=_flag("Endpoint"),
         metavar="HOST:PORT",
         help="serve Prometheus metrics here, or `off` (default: 127.0.0.1:9464)",
     )
@@ -133,11 +133,11 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--state-file", metavar="FILE", help="keep what was learned in this file, across restarts")
     add(
         "--router-id",
-        type=_flag(RouterId),
+        type=_flag("RouterId"),
         metavar="A.B.C.D",
         help="unique in the network (default: generated, and new after a reboot)",
     )
-    add("--name", type=_flag(RouterName), help="shown beside the id (default: the host name)")
+    add("--name", type=_flag("RouterName"), help="shown beside the id (default: the host name)")
     add(
         "--no-loop-guard",
         action="store_false",
@@ -147,10 +147,14 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _flag(kind: Any) -> Callable[[str], object]:
+def _flag(kind: str) -> Callable[[str], object]:
+    """`kind` names a class of `value_types`, which only `run` has to import."""
+
     def parse(text: str) -> object:
+        from routerd.config import value_types
+
         try:
-            return kind.parse(text)
+            return getattr(value_types, kind).parse(text)
         except ValueError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
 
@@ -158,9 +162,12 @@ def _flag(kind: Any) -> Callable[[str], object]:
 
 
 def _run(args: argparse.Namespace) -> None:
+    gc.disable()  # importing makes many objects and hardly any garbage
     from routerd import daemon, logs
     from routerd.config.loading import Source
 
+    gc.freeze()
+    gc.enable()
     given = {key: value for key in FLAGS if (value := getattr(args, key)) is not None}
     flags = {key: tuple(v) if isinstance(v, list) else v for key, v in given.items()}
     logs.set_up()

@@ -19,6 +19,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Linux may share the CPU by session (autogroups), and each daemon of a lab has its own.
+    # Together in one, the workers would starve whenever a lab is busy.
+    if hasattr(config, "workerinput"):
+        os.setsid()
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     unasked = [marker for marker in RUN_ONLY_ON_REQUEST if marker not in config.option.markexpr]

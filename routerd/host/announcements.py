@@ -32,6 +32,7 @@ class Announcer:
         self._job = SlicedJob(self._compose)
         self._has_announced = False
         self._reader: asyncio.Task[None] | None = None
+        self._expiry: asyncio.TimerHandle | None = None
         self._is_stale = False
         self.borders = Borders()
         self.withheld: frozenset[Prefix] = frozenset()  # by their checks
@@ -62,8 +63,8 @@ class Announcer:
 
     def close(self) -> None:
         self._job.close()
-        if self._reader:
-            self._reader.cancel()
+        for pending in filter(None, (self._reader, self._expiry)):
+            pending.cancel()
 
     def _compose(self) -> Steps:
         setup, (routes, skipped), table = self._setup, self._found, self._table
@@ -72,6 +73,11 @@ class Announcer:
         elif (state := (table.changes, routes)) != self._reviewed or self.borders.is_waiting:
             self._reviewed = state
             yield from self.borders.review(table, routes, setup)
+            if self._expiry:
+                self._expiry.cancel()
+            if self.borders.is_waiting:
+                loop = asyncio.get_running_loop()
+                self._expiry = loop.call_at(self.borders.waits_until, self.update)
         addresses = [(link.up, link.addresses) for link in self._monitor.links.values()]
         echoes, limit = self.borders.echoes, setup.config.limits.prefixes
         seen = (

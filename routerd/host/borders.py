@@ -6,6 +6,7 @@ wrong way, and keep the prefix alive in a loop after its origin had withdrawn it
 protocol/prefixes/table.py guards the other direction, with `REST`.
 """
 
+import math
 import time
 from collections.abc import Mapping
 
@@ -27,6 +28,11 @@ class Borders:
     @property
     def is_waiting(self) -> bool:
         return bool(self._withdrawn)
+
+    @property
+    def waits_until(self) -> float:
+        """When the first of the withdrawn prefixes can no longer have an echo."""
+        return next(iter(self._withdrawn.values()), math.inf)
 
     def review(self, table: PrefixTable, routes: Mapping[Prefix, bool], setup: Setup) -> Steps:
         """Find the echoes among the routes that other daemons have in the kernel."""

@@ -1,6 +1,7 @@
 """Watches the rest of the host for what would stop our traffic, acts on it, and words the warnings.
 
 Each diagnosis is in a file of its own. This one says when each is made, mostly in a thread.
+It ticks quickly for a while after anything has changed, and otherwise rarely.
 """
 
 import asyncio
@@ -25,10 +26,12 @@ from routerd.kernel.nexthops import Hop
 from routerd.logs import log
 
 TICK = 0.5  # seconds, as are the rest
+IDLE_TICK = 10.0
 CACHE_POLL = 2.0  # the kernel resolves a gateway without an event that we hear
 WIREGUARD_POLL = 2.0  # its peers change and roam without an event
 LEGACY_POLL = 30.0  # and so do the rules of iptables-legacy
 LONELY = 5.0  # without a neighbour, on an interface that is there to have one
+ATTENTIVE = LONELY + 2 * TICK  # of quick ticks after a change, for its consequences to show
 LOOKUPS = 32  # routes that the kernel is asked about in one go
 
 
@@ -52,7 +55,7 @@ class Inspector:
         self.endpoints = endpoints.Endpoints(setup().config.kernel.table, monitor.links)
         self._aggregates = Aggregates(setup().config.kernel)
         self._opaque: set[str] = set()  # tunnels of which the log has said that
-        self._generation = nftables.Generation()
+        self._generation = nftables.Generation(self._on_event)
         self._tables: list[Table] = []
         self._firewall = Diagnosis([])
         self._unread_rules: list[str] = []
@@ -71,7 +74,7 @@ class Inspector:
         self._discards = Watch(
             "routes", lambda: (self._host(), prefixes.changes, *ports), self._discard_unused
         )
-        self._rules = Watch("firewall", self._generation.read, self._read_firewall)
+        self._rules = Watch("firewall", lambda: self._generation.number, self._read_firewall)
         self._routes = Watch("routes", lambda: (self._host(), prefixes.changes), self._judge_routes)
         served = Watch("routes", lambda: (self._host(), prefixes.own_changes), self._read_exits)
         transit = Watch(
@@ -81,6 +84,8 @@ class Inspector:
         )
         self._watches = self._underlay, self._rules, self._routes, served, transit, self._discards
         self._timer: asyncio.TimerHandle | None = None
+        self._router_seen: object = None
+        self._attentive_until = 0.0
 
     def start(self) -> None:
         """Tunnels are read at once, before the first route is written."""
@@ -89,12 +94,20 @@ class Inspector:
             self.endpoints.ends = endpoints.read(
                 routed, self._interfaces.tunnels, self._setup().config.kernel.table
             )
-        self._timer = self._loop.call_later(TICK, self._tick)
+        self._monitor.on_event = self._on_event
+        self._on_event()
 
     def tick_early(self, within: float) -> None:
-        """For a caller that is awake anyway. A wake-up costs more than a tick does."""
+        """For a caller that is awake anyway, as it is soon after each change of the router.
+
+        A wake-up costs more than a tick does.
+        """
+        router, prefixes = self._router, self._router.prefixes
+        state = id(self._setup()), prefixes.changes, prefixes.own_changes, *router.ports
+        if state != self._router_seen:
+            self._router_seen = state
+            self._on_event()
         if self._timer and self._timer.when() < time.monotonic() + within:
-            self._timer.cancel()
             self._tick()
 
     def close(self, keep: bool) -> None:
@@ -150,8 +163,19 @@ class Inspector:
     def _host(self) -> object:
         return self._monitor.changes, id(self._setup()), id(self._interfaces.tunnels)
 
+    def _on_event(self) -> None:
+        now = time.monotonic()
+        self._attentive_until = now + ATTENTIVE
+        if not self._timer or self._timer.when() > now + TICK:
+            self._tick_in(TICK)
+
+    def _tick_in(self, seconds: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_later(seconds, self._tick)
+
     def _tick(self) -> None:
-        self._timer = self._loop.call_later(TICK, self._tick)
+        self._tick_in(TICK)  # first, so that no failure below can leave us without a timer
         now = time.monotonic()
         for watch in self._watches:
             if watch is not self._routes or not self._is_writing():
@@ -162,6 +186,9 @@ class Inspector:
         if self.endpoints.is_active and not self._is_writing():
             self.endpoints.protect(self._router, release=True)
         self._on_tick()
+        if now >= self._attentive_until:
+            due_at = min(watch.due_at for watch in self._watches)
+            self._tick_in(min(max(due_at - now, TICK), IDLE_TICK))
 
     def _routed_tunnels(self) -> dict[int, str]:
         matching = self._interfaces.matching(self._setup())
@@ -185,7 +212,7 @@ class Inspector:
             await asyncio.to_thread(management.confirmed, suspects) if suspects else frozenset()
         )
         if any(link.build.kind in ("wireguard", "tun") for link in links if link.index in found):
-            self._underlay.again_in(WIREGUARD_POLL)
+            self._underlay.again_backing_off(WIREGUARD_POLL)
         if (found, shared) != (interfaces.tunnels, interfaces.management):
             interfaces.tunnels, interfaces.management = found, shared
             self._on_change()
@@ -211,7 +238,7 @@ class Inspector:
         host = Host(self._monitor.changes, addresses, neighbors, exclusive)
         await self._aggregates.review(self._setup().config.announce, router.prefixes, host)
         if self._aggregates.is_unsure:
-            self._discards.again_in(CACHE_POLL)
+            self._discards.again_backing_off(CACHE_POLL)
 
     def _has_one_far_end(self, name: str) -> bool:
         """Whatever its subnet. An Ethernet tunnel may be bridged to a LAN there."""
@@ -271,5 +298,7 @@ class Inspector:
             return shadows.warnings(lasting), len(lasting) == len(found)
 
         self._unused, are_lasting = await asyncio.to_thread(report) if found else ([], True)
-        if found:
-            self._routes.again_in(LONELY if are_lasting else 0)
+        if not are_lasting:
+            self._routes.again_in(0)
+        elif found:
+            self._routes.again_backing_off(LONELY)

@@ -20,8 +20,9 @@ RESYNC_RETRY = 1.0
 RECEIVE_BUFFER = 1 << 20
 _DATAGRAMS_PER_TURN = 200
 
-# Links, queues, IPv4 addresses, routes and rules, the same for IPv6, and nexthops.
-_GROUPS = (1, 4, 5, 7, 8, 9, 11, 19, 32)
+# Links, queues, IPv4 addresses, routes and rules, the same for IPv6, forwarding, and nexthops.
+_GROUPS = (1, 4, 5, 7, 8, 9, 11, 19, 24, 25, 32)
+_NETCONF = (80, 81)  # a sysctl such as `forwarding` was set, or went with its interface
 _ADD_MEMBERSHIP = 1
 _METRIC, _MAX_METRICS = 6, 1000
 
@@ -48,6 +49,7 @@ class Monitor:
         self.links = self._link_table.links
         self.table = table
         self.watch_routes = False
+        self.on_event: Callable[[], None] = lambda: None  # of any kind, after the other callbacks
         self.overflows = 0
         self.changes = 0  # counts the times that others changed links, routes or rules
         self._foreign_metrics: set[int] = set()
@@ -92,7 +94,7 @@ class Monitor:
                     link_events = True
                 elif netlink.NEW_QDISC <= kind <= netlink.DEL_FILTER:
                     queues = True
-                else:
+                elif kind not in _NETCONF:
                     if kind == netlink.NEW_ROUTE and len(self._foreign_metrics) < _MAX_METRICS:
                         metric = netlink.attributes(body, ROUTE.size).get(_METRIC)
                         self._foreign_metrics.add(netlink.number(metric))
@@ -114,6 +116,7 @@ class Monitor:
             self._on_damage()
         if queues:
             self._on_qdisc()
+        self.on_event()
 
     def _resync(self, sock: socket.socket) -> None:
         """Events were lost. Those still queued are older than the dump, so they go too."""

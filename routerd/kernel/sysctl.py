@@ -95,7 +95,7 @@ class Sysctls:
         for family in _FORWARDING:
             if _read(f"net/{family}/fib_multipath_hash_fields") is None:  # before Linux 5.14
                 wanted[f"net/{family}/fib_multipath_hash_policy"] = "1"
-        self.saved = {key: value for key, value in self.saved.items() if (ROOT / key).exists()}
+        self.saved = {k: value for k, value in self.saved.items() if os.path.exists(f"{ROOT}/{k}")}
         if any(_read(key) == "0" for key in wanted if _IPV6_FORWARDING.fullmatch(key)):
             warnings += self._keep_advertisements()
         for key, value in wanted.items():
@@ -109,7 +109,7 @@ class Sysctls:
         return warnings
 
     def forwarding_changed(self) -> bool:
-        """Since the last call. `sysctl --system` and network managers switch it unannounced."""
+        """Since the last call. `sysctl --system` and network managers switch it."""
         before, self._forwarding = self._forwarding, [*map(_read, _FORWARDING.values())]
         return before != self._forwarding
 

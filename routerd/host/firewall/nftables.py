@@ -4,9 +4,11 @@ A rule is a small program that loads a field into a register, compares it, and e
 (linux/netfilter/nf_tables.h). Rules come by the thousand, so pyroute2 encodes only the queries.
 """
 
+import asyncio
 import contextlib
 import errno
 import os
+import socket
 import struct
 from collections.abc import Callable, Iterator
 
@@ -14,11 +16,13 @@ from routerd.host.firewall import rules
 from routerd.host.firewall.rules import Chain, Rule, Table, Test
 from routerd.kernel.messages import encode, nfgen_msg
 from routerd.kernel.netlink import Netlink, attributes, each_attribute
+from routerd.kernel.socket_filters import attach_filter
 
 NETLINK_NETFILTER = 12
-_GET_TABLE, _GET_CHAIN, _GET_RULE, _GET_ELEMENTS, _GET_GENERATION = (
-    0xA00 | code for code in (1, 4, 7, 13, 16)
+_GET_TABLE, _GET_CHAIN, _GET_RULE, _GET_ELEMENTS, _NEW_GENERATION = (
+    0xA00 | code for code in (1, 4, 7, 13, 15)
 )
+_NFTABLES_GROUP = 1 << 6
 _EVERYTHING = encode(nfgen_msg)
 _DORMANT = 1
 _FAMILIES = {1: ("inet", (4, 6)), 2: ("ip", (4,)), 10: ("ip6", (6,))}
@@ -39,24 +43,40 @@ class _set_query(nfgen_msg):  # type: ignore[misc]
 
 
 class Generation:
-    """Tells cheaply whether the rules have changed."""
+    """Counts the changes of the rules, and calls back on the running loop after each batch."""
 
-    def __init__(self) -> None:
-        self._kernel: Netlink | None = None
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self.number = 0
+        self._on_change, self._loop = on_change, asyncio.get_running_loop()
+        self._socket: socket.socket | None = None
         with contextlib.suppress(OSError):  # a kernel without netfilter
-            self._kernel = Netlink(NETLINK_NETFILTER)
-
-    def read(self) -> bytes:
-        try:
-            return self._kernel.get(_GET_GENERATION, _EVERYTHING)[:12] if self._kernel else b""
-        except OSError:  # or without nftables
-            self.close()
-            return b""
+            self._socket = _subscribe()
+            self._loop.add_reader(self._socket, self._read, self._socket)
 
     def close(self) -> None:
-        if self._kernel:
-            self._kernel.close()
-            self._kernel = None
+        if self._socket:
+            self._loop.remove_reader(self._socket)
+            self._socket.close()
+            self._socket = None
+
+    def _read(self, sock: socket.socket) -> None:
+        with contextlib.suppress(OSError):  # an overflow, which also tells of a change
+            sock.recv(1)
+        self.number += 1
+        self._on_change()
+
+
+def _subscribe() -> socket.socket:
+    """To the one message that ends each transaction, and not to those of its rules and sets."""
+    with contextlib.ExitStack() as undo:
+        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+        sock = undo.enter_context(socket.socket(socket.AF_NETLINK, kind, NETLINK_NETFILTER))
+        wanted = int.from_bytes(struct.pack("=H", _NEW_GENERATION))  # BPF reads in network order
+        load_type, accept, drop = (0x28, 0, 0, 4), (0x06, 0, 0, 0xFFFFFFFF), (0x06, 0, 0, 0)
+        attach_filter(sock, [load_type, (0x15, 0, 1, wanted), accept, drop])
+        sock.bind((0, _NFTABLES_GROUP))
+        undo.pop_all()
+        return sock
 
 
 def read() -> list[Table]:

@@ -57,7 +57,8 @@ class Node(Namespace):
         with self.entered(), (self.directory / "log").open("a") as log:
             # Dies with the tests, however they end.
             argv = ["setpriv", "--pdeathsig", "KILL", *command, "run", "--config", self.config_path]
-            self.process = subprocess.Popen(argv, stderr=log)
+            # In a session of its own, for the same share of the CPU as a lab's daemon.
+            self.process = subprocess.Popen(argv, stderr=log, start_new_session=True)
 
     def stop(self, how=signal.SIGTERM):
         self.process.send_signal(how)
