@@ -32,9 +32,11 @@ class Experiment(NamedTuple):
 
 FIGURES = {
     "cpu": Figure("CPU per router", "%", 2),
+    "cpu_all": Figure("CPU of all routers", "%", 1),
     "pss": Figure("PSS per router", "MB", 1),
     "rss": Figure("RSS per router", "MB", 1),
     "control": Figure("control per link", "kbit/s", 1),
+    "control_sent": Figure("control sent per router", "kbit/s", 1),
     "control_peak": Figure("control, worst link", "%", 2),
     "writes": Figure("kernel writes/s per router", "", 2),
     "outage": Figure("median outage", "ms", 0, 0.001),
@@ -85,9 +87,17 @@ FIGURES = {
     "share_least": Figure("slowest transfer's share", "%", 1),
     "loss_first": Figure("in the first spell", "%", 2),
     "loss_spell": Figure("in the worst later spell", "%", 2),
+    "answered_1": Figure("answered in the first second", "%", 1),
+    "answered_2": Figure("answered in the second second", "%", 1),
+    "answered_3": Figure("in the third", "%", 1),
+    "answered_later": Figure("from the fourth on", "%", 1),
+    "answered_least": Figure("in the worst of those", "%", 1),
+    "cut": Figure("links cut by a move", "", 1),
 }
 
-_COST = ("cpu", "pss", "control", "control_peak", "writes")
+_COST = ("cpu", "cpu_all", "pss", "control", "control_peak", "writes")
+_IDLE = ("cpu", "cpu_all", "pss", "rss", "control", "control_peak")
+_ANSWERED = ("answered_1", "answered_2", "answered_3", "answered_later", "answered_least")
 _OUTAGE = ("outage", "outage_least", "outage_most", "trip_most")
 _STEADY = ("loss", "from", "settled", "delay", "stretch", "busiest", "swing", "swing_most")
 _TCP = ("retransmitted", "reordered")
@@ -103,7 +113,7 @@ _FAST_TRIANGLE = "detour:30,30"
 _THREE_PATHS, _TRIANGLE = "uplinks:2,6,16", "detour:5,5"
 
 EXPERIMENTS = {
-    "idle": Experiment("Cost when idle", ("cpu", "pss", "rss", "control", "control_peak")),
+    "idle": Experiment("Cost when idle", _IDLE),
     "carrier": Experiment("Outage when a link loses carrier", _OUTAGE),
     "silent": Experiment("Outage when a link silently loses everything", _OUTAGE),
     "load": Experiment("Steady load", (*_STEADY, "overruled", *_COST), USUAL_LOAD),
@@ -139,6 +149,12 @@ EXPERIMENTS = {
         "Transfers between all senders", ("share", "share_least", "moves"), None, "fattree:4"
     ),
     "spells": Experiment("Spells of load with short pauses", _SPELLS, 0.85, "ring:12"),
+    "lan-idle": Experiment(
+        "Cost of an idle LAN", ("cpu", "cpu_all", "pss", "control_sent"), None, "lan:25"
+    ),
+    "mobility": Experiment(
+        "Pings between moving routers", (*_ANSWERED, "control_sent", "cpu", "cut"), None, "lan:25"
+    ),
 }
 
 

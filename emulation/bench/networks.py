@@ -11,6 +11,7 @@ import networkx
 from emulation.errors import LabError
 from emulation.topology import Demands, Topology
 from emulation.topology.demands import matrix
+from emulation.topology.generators import lan
 from emulation.topology.graph import components, to_graph
 
 
@@ -84,6 +85,14 @@ def best_path(topology: Topology) -> BestPath:
     hops = pairwise(networkx.shortest_path(tree, *main_pair(topology)))
     narrowest = min((min(tree[a][b]) for a, b in hops), key=lambda n: topology.links[n].rate)
     return BestPath(topology.links[narrowest].rate, narrowest)
+
+
+def as_lan(topology: Topology) -> Topology:
+    """Itself if it is one switch with only routers on it, and else a LAN of as many routers."""
+    is_lan = len(topology.switches) == 1 and len(topology.links) == len(topology.routers)
+    if is_lan and all(map(topology.is_switched, topology.links)) and not topology.hosts:
+        return topology
+    return lan(len(topology.routers))
 
 
 def unequal(topology: Topology) -> Topology:

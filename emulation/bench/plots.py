@@ -23,6 +23,7 @@ _CURVES = {  # experiment: series, x label, x scale, y label
     "shifting": ("loss by time", "seconds after the first shift", 1, "packets lost, %"),
     "parallel": ("share by time", "seconds after the transfers start", 1, "of the paths' sum, %"),
     "spells": ("loss by spell", "spell", 1, "packets lost, %"),
+    "mobility": ("loss by time", "second after a move", 1, "pings not answered, %"),
     "rate-change": ("loss by time", "seconds after the fall", 1, "packets lost, %"),
     **dict.fromkeys(
         ("uplinks", "hidden", "hidden-uplinks"),

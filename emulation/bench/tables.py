@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from emulation.bench.catalogue import EXPERIMENTS, FIGURES
 from emulation.bench.results import Result
-from emulation.lab.peers import PEERS, OptimisedBird
+from emulation.lab.peers import PEERS, Bird, OptimisedBird
 from protocol import learners
 
 WITHHELD = "no figure"
@@ -47,13 +47,23 @@ _HEADLINES = {
     "Outage, carrier lost": ("carrier", "outage"),
     "Outage, silent loss": ("silent", "outage"),
     "Cold start": ("start", "start"),
+    "Cold start, all at once": ("start-all", "start"),
+    "Mobility, answered in the second second": ("mobility", "answered_2"),
+    "Mobility, answered from the fourth on": ("mobility", "answered_later"),
+    "Mobility, control sent per router": ("mobility", "control_sent"),
+    "Mobility, CPU per router": ("mobility", "cpu"),
+    "CPU per router under load": ("load", "cpu"),
+    "CPU per router on an idle LAN": ("lan-idle", "cpu"),
     "Idle CPU per router": ("idle", "cpu"),
     "PSS per router": ("idle", "pss"),
     "Idle control traffic per link": ("idle", "control"),
 }
 _PAIRED = {
-    "Web, mean time over optimised OSPF's": ("web", "time"),
-    "Web, median over optimised OSPF's": ("web", "time_median"),
+    "Web, mean time over optimised OSPF's": ("web", "time", OptimisedBird.name),
+    "Web, median over optimised OSPF's": ("web", "time_median", OptimisedBird.name),
+    "Idle CPU over BIRD's": ("idle", "cpu", Bird.name),
+    "CPU under load over BIRD's": ("load", "cpu", Bird.name),
+    "CPU on an idle LAN over BIRD's": ("lan-idle", "cpu", Bird.name),
 }
 _LEARNER_COLUMNS = {
     "loss": ("load", "loss"),
@@ -125,9 +135,9 @@ def summary(grid: Grid) -> str:
             if any(cells):
                 rows.append([title, network, *cells])
                 title = ""
-    for title, case in _PAIRED.items():
+    for title, (experiment, figure, peer) in _PAIRED.items():
         for network in grid.networks:
-            cells = [grid.ratio(*case, network, name, OptimisedBird.name) for name in daemons]
+            cells = [grid.ratio(experiment, figure, network, name, peer) for name in daemons]
             if sum(map(bool, cells)) > 1:
                 rows.append([title, network, *cells])
                 title = ""

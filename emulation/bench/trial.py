@@ -57,9 +57,9 @@ class Settings:
 _DOWNLOADING = ("download", "uplinks", "hidden-uplinks")
 _OWN_SETTINGS: dict[str, tuple[tuple[str, ...], Callable[[Any], str]]] = {
     # setting: the experiments whose workload it changes, and its part in a result's name
-    "window": (("web",), lambda value: f"window {Duration(value)}"),
+    "window": (("web", "mobility"), lambda value: f"window {Duration(value)}"),
     "period": (("shifting",), lambda value: f"period {Duration(value)}"),
-    "shifts": (("shifting",), lambda value: f"{value} shifts"),
+    "shifts": (("shifting", "mobility"), lambda value: f"{value} shifts"),
     "size": (_DOWNLOADING, lambda value: f"size {Size(value)}"),
     "drop": (("lossy",), lambda value: f"drop {LossRate(value)}"),
     "fall_to": (("rate-change",), lambda value: f"fall to {LossRate(value)}"),

@@ -248,6 +248,9 @@ class Babeld(Peer):
             f"interface {interface.name} type wired link-quality false "
             f"hello-interval {4 * self._hello_ms / 1000:g} "
             f"rxcost {self._cost(interface, 96, 4096)}{self.metric_options}"
+            # On a radio, the way on leads out of the interface by which a route came in.
+            + " split-horizon false"
+            * (interface.name in site.switched)
             for interface in site.interfaces
         ]
         config += [

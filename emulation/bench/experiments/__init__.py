@@ -8,6 +8,7 @@ from emulation.bench.experiments import (
     damage,
     outages,
     resting,
+    shared_medium,
     shifting,
     tcp,
     transfers,
@@ -50,6 +51,8 @@ BUILD_THEIR_OWN_LAB: _Procedures = {
     "parallel": connections.parallel,
     "fat-tree": connections.fat_tree,
     "spells": shifting.spells,
+    "lan-idle": shared_medium.idle,
+    "mobility": shared_medium.mobility,
 }
 
 PROCEDURES = _SHARE_A_LAB | BUILD_THEIR_OWN_LAB

@@ -2,11 +2,13 @@
 
 import socket
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 from emulation.bench.trial import Figures, Trial
 from emulation.errors import LabError
 from emulation.lab import Lab, reach
+from emulation.lab.peers import PEERS
 from emulation.measure.machine import CpuWatch
 from emulation.measure.meters import CostMeter
 
@@ -15,10 +17,12 @@ _QUIETING = 5.0  # for the last updates and BFD's slow start
 _BETWEEN_STARTS = 0.5  # so that one machine need not start several interpreters at a time
 _START_TIMEOUT = 120.0
 _SWEEP = 0.01
+_SAMPLE = 500  # pairs that are tried at a time
+_RESOLUTION = 0.02  # of the time so far
 
 
 def idle(trial: Trial) -> Figures:
-    trial.sleep(min(_QUIETING, trial.settings.settle))
+    come_to_rest(trial)
     with CostMeter(trial.lab) as meter, trial.measuring():
         for _ in range(round(trial.settings.window / _POLL)):
             trial.sleep(_POLL)
@@ -26,8 +30,19 @@ def idle(trial: Trial) -> Figures:
         return meter.figures()
 
 
+def come_to_rest(trial: Trial) -> None:
+    """routerd gets the whole settling time, since a link has just carried our test packets."""
+    is_peer = trial.job.daemon in PEERS
+    trial.sleep(trial.at_most(_QUIETING) if is_peer else trial.settings.settle)
+
+
 def start_in_turn(trial: Trial) -> Figures:
-    return _start(trial, _BETWEEN_STARTS)
+    lab = trial.build(start=False)
+    *others, last = lab.routers
+    for router in others:
+        lab.start(router)
+        trial.sleep(_BETWEEN_STARTS)
+    return {"start": await_delivery(trial, _all_pairs(lab), after_starting=[last])}
 
 
 def start_together(trial: Trial) -> Figures:
@@ -37,27 +52,35 @@ def start_together(trial: Trial) -> Figures:
     trial.sleep(1.0)
     if complaint := before.complaint():
         trial.complaints.append(complaint)
-    return _start(trial, 0.0)
-
-
-def _start(trial: Trial, pause: float) -> Figures:
-    """From launching the last daemon until each pair has delivered a packet."""
     lab = trial.build(start=False)
-    pairs = reach.connected_pairs(lab.topology, lab.link_states(), set(lab.routers))
-    *others, last = lab.routers
+    return {"start": await_delivery(trial, _all_pairs(lab), after_starting=lab.routers)}
+
+
+def await_delivery(
+    trial: Trial, pairs: list[reach.Pair], after_starting: Sequence[str] = ()
+) -> float:
+    """Seconds from launching the first of these daemons until each pair has delivered a packet."""
+    lab = trial.lab
     with ExitStack() as cleanup:
         sockets = {router: cleanup.enter_context(_bound(lab, router)) for router in lab.routers}
-        for router in others:
-            lab.start(router)
-            trial.sleep(pause)
         began = time.monotonic()
-        lab.start(last)
-        while pairs := reach.undelivered(sockets, pairs, _SWEEP, tries=1):
-            trial.sleep(_SWEEP)
-            trial.check_daemons()
-            if time.monotonic() - began > _START_TIMEOUT:
-                raise LabError(f"{len(pairs)} pairs do not deliver after {_START_TIMEOUT:g} s")
-        return {"start": time.monotonic() - began}
+        for router in after_starting:
+            lab.start(router)
+        while pairs:
+            missing = reach.undelivered(sockets, pairs[:_SAMPLE], _SWEEP, tries=1)
+            pairs, waited = missing + pairs[_SAMPLE:], time.monotonic() - began
+            if missing:  # the daemons need the CPU more than we do
+                if waited > _START_TIMEOUT:
+                    source, destination = missing[0]
+                    raise LabError(f"after {waited:.0f} s, {source} does not reach {destination}")
+                trial.sleep(max(_SWEEP, _RESOLUTION * waited))
+                if lab.crashes():
+                    trial.check_daemons()
+        return time.monotonic() - began
+
+
+def _all_pairs(lab: Lab) -> list[reach.Pair]:
+    return reach.connected_pairs(lab.topology, lab.link_states(), set(lab.routers))
 
 
 def _bound(lab: Lab, router: str) -> socket.socket:

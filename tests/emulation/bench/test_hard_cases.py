@@ -108,6 +108,8 @@ def test_hellos_do_not_notice_the_loss_of_large_packets(measure):
         ("hidden", "line:2"),
         ("lossy", "detour:5,5 --drop 25%"),
         ("calls", "line:2 --delay 1ms"),
+        ("lan-idle", "lan:2"),
+        ("mobility", "lan:3 --shifts 1"),
     ],
 )
 def test_an_experiment_gives_its_figures_for_routerd(tmp_path, monkeypatch, experiment, spec):
