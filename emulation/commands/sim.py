@@ -12,6 +12,7 @@ from emulation.topology import options
 from protocol.learners import DEFAULT
 from protocol.learners.runner import failure_report
 from protocol.units import Duration
+from routerd.config.toml_files import parse_toml
 
 
 def register(subparsers: Any) -> None:
@@ -23,7 +24,19 @@ def register(subparsers: Any) -> None:
     )
     options.add_arguments(parser, default="sndlib/abilene")
     add, time = parser.add_argument, with_unit(Duration)
-    add("--algorithm", default=DEFAULT, metavar="NAME", help=f"the learner (default: {DEFAULT})")
+    add(
+        "--algorithm",
+        default=DEFAULT,
+        metavar="NAME",
+        help=f"the learner, or the baseline ospf or ospf-optimised (default: {DEFAULT})",
+    )
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="set a parameter of the learner, such as learning_rate=0.2; repeatable",
+    )
     add(
         "--load",
         type=percentage,
@@ -67,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
 
     settings = args.algorithm, args.load, args.duration, args.hello, args.cut, args.seed
     try:
-        result = experiment(topology, *settings, show)
+        result = experiment(topology, *settings, show, _parameters(args.set))
     except Exception as error:
         if report := failure_report(error):
             raise LabError(report) from None
@@ -76,19 +89,36 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps(result, indent=2))
 
 
+def _parameters(settings: list[str]) -> dict[str, Any]:
+    """Values are read as in a config file, except that a text needs no quotes."""
+    params = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set: expected KEY=VALUE, got {setting!r}")
+        try:
+            value = parse_toml(f"value = {text}")["value"]
+        except InputError:
+            value = text
+        params[key.strip().removeprefix("learner.")] = value
+    return params
+
+
 def _chaos(args: argparse.Namespace) -> None:
     import multiprocessing
     from functools import partial
 
+    from emulation.sim import inputs, ospf
     from emulation.sim.trial import verdict
-    from routerd.config.loading import learner_and_params
 
     if args.chaos < 1:
         raise InputError("--chaos: expected at least 1")
-    learner_and_params(args.algorithm, {}, "")
+    if args.algorithm in ospf.NAMES:
+        raise InputError("--chaos tests the loop guard, which OSPF does not have")
+    inputs.learner(args.algorithm, params := _parameters(args.set))
     seeds, failures = range(args.seed, args.seed + args.chaos), 0
     with multiprocessing.Pool(min(len(os.sched_getaffinity(0)), args.chaos)) as pool:
-        verdicts = pool.imap(partial(verdict, algorithm=args.algorithm), seeds)
+        verdicts = pool.imap(partial(verdict, algorithm=args.algorithm, params=params), seeds)
         for done, problem in enumerate(verdicts, 1):
             if problem:
                 failures += 1

@@ -3,7 +3,7 @@
 import gc
 import resource
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -16,6 +16,7 @@ from emulation.topology.demands import matrix, scale
 from emulation.topology.optimum import check_size, optimum
 
 VERSION = 1
+FIGURES = ("loss", "mean_hops", "busiest", "delay")  # of each second
 SETTLE = 1.0  # seconds between convergence and the load
 
 
@@ -26,7 +27,9 @@ def observe(sim: Simulation, seconds: float) -> Flow:
         sim.run(STEP)
         flows.append(sim.flow)
     fields = ("offered", "delivered", "mean_hops", "busiest")
-    return Flow(*(fmean(getattr(flow, field) for flow in flows) for field in fields))
+    means = {field: fmean(getattr(flow, field) for flow in flows) for field in fields}
+    delay_bits = fmean(flow.delay * flow.delivered for flow in flows)
+    return Flow(**means, delay=delay_bits / means["delivered"] if delay_bits else 0.0)
 
 
 def experiment(
@@ -38,15 +41,16 @@ def experiment(
     cut: Sequence[str] | None,
     seed: int,
     show: Callable[[str], None],
+    params: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     gc.set_threshold(200_000)  # a thousand routers hold millions of objects, and few cycles
     memory = _peak_memory()
     if load:
         check_size(topology)
-    sim = Simulation(topology, algorithm, seed=seed, hello=float(hello))
+    sim = Simulation(topology, algorithm, params, seed=seed, hello=float(hello))
     if cut:
         sim.link_up(*cut)  # changes nothing, but refuses a wrong name before the long part
-    _converge(sim)
+    converge(sim)
     unreachable = len(sim.unreachable_pairs())
     show(f"{topology.name}: {len(sim.hosts)} routers, {unreachable} pairs without a route")
     sim.run(SETTLE)
@@ -58,14 +62,17 @@ def experiment(
         sim.set_demands(scale(demands, load * most))
     sent, cpu = _sent(sim), time.process_time()
     series = []
-    show("second   loss   hops  busiest link")
+    show("second   loss   hops  busiest link      delay")
     for second in range(1, round(duration) + 1):
         if cut and second == round(duration) // 2 + 1:
             sim.link_down(*cut)
             show(f"cut {cut[0]} - {cut[1]}")
         flow = observe(sim, 1.0)
-        series.append({"loss": flow.loss, "mean_hops": flow.mean_hops, "busiest": flow.busiest})
-        show(f"{second:6} {flow.loss:6.1%} {flow.mean_hops:6.2f} {flow.busiest:13.0%}")
+        series.append({key: getattr(flow, key) for key in FIGURES})
+        show(
+            f"{second:6} {flow.loss:6.1%} {flow.mean_hops:6.2f} {flow.busiest:13.0%} "
+            f"{1e3 * flow.delay:7.1f} ms"
+        )
     router_seconds = len(sim.hosts) * len(series)
     cost = {
         "cpu": (time.process_time() - cpu) / router_seconds,
@@ -80,6 +87,7 @@ def experiment(
         "version": VERSION,
         "topology": topology.name,
         "algorithm": algorithm,
+        "params": dict(params or {}),
         "seed": seed,
         "load": load,
         "unreachable_pairs": unreachable,
@@ -88,7 +96,7 @@ def experiment(
     }
 
 
-def _converge(sim: Simulation) -> None:
+def converge(sim: Simulation) -> None:
     """Run until routers have stopped learning of each other's prefixes."""
     before, known = -1, 0
     while known != before:

@@ -19,6 +19,7 @@ class Flow:
     delivered: float = 0.0
     mean_hops: float = 0.0
     busiest: float = 0.0  # the highest load offered to a link, as a share of its rate
+    delay: float = 0.0  # seconds, one way: the mean over what was delivered
 
     @property
     def loss(self) -> float:
@@ -35,12 +36,14 @@ class Fluid:
     def step(self) -> Flow:
         for wire in self._wires:
             wire.offered = 0.0
-        delivered = hop_bits = 0.0
+        delivered = hop_bits = delay_bits = 0.0
         for destination, sources in self.demands.items():
             front: Mapping[Host, float] = sources
             splits: dict[Host, dict[Wire, float]] = {}
+            ages: dict[Host, float] = {}
             for hops in range(1, TTL):
-                front = self._advance(front, destination.id, splits)
+                front, ages = self._advance(front, ages, destination.id, splits)
+                delay_bits += ages.pop(destination, 0.0)
                 arrived = front.pop(destination, 0.0)
                 delivered, hop_bits = delivered + arrived, hop_bits + hops * arrived
                 if not front:
@@ -57,6 +60,7 @@ class Fluid:
             delivered,
             hop_bits / delivered if delivered else 0.0,
             max((wire.offered / wire.rate for wire in self._wires), default=0.0),
+            delay_bits / delivered if delivered else 0.0,
         )
 
     def sample(self, destination: Host, source: Host) -> list[Wire]:
@@ -71,17 +75,26 @@ class Fluid:
         return path
 
     def _advance(
-        self, front: Mapping[Host, float], destination: int, splits: dict[Host, dict[Wire, float]]
-    ) -> dict[Host, float]:
+        self,
+        front: Mapping[Host, float],
+        ages: Mapping[Host, float],
+        destination: int,
+        splits: dict[Host, dict[Wire, float]],
+    ) -> tuple[dict[Host, float], dict[Host, float]]:
+        """One hop further. `ages` has each rate of `front`, times its mean delay so far."""
         ahead: dict[Host, float] = {}
+        aged: dict[Host, float] = {}
         for host, rate in front.items():
+            age = ages.get(host, 0.0) / rate
             if host not in splits:
                 splits[host] = host.forwarding(destination)
             for wire, share in splits[host].items():
                 wire.offered += rate * share
                 if (passing := rate * share * wire.passes) > TRICKLE:
-                    ahead[wire.receiver] = ahead.get(wire.receiver, 0.0) + passing
-        return ahead
+                    receiver = wire.receiver
+                    ahead[receiver] = ahead.get(receiver, 0.0) + passing
+                    aged[receiver] = aged.get(receiver, 0.0) + passing * (age + wire.latency)
+        return ahead, aged
 
     def _queue(self, wire: Wire) -> None:
         # Packets arrive at random, so a router's counters are as noisy as a Poisson count.

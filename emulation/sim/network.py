@@ -68,6 +68,11 @@ class Wire:
         return self.totals.backlog
 
     @property
+    def latency(self) -> float:
+        """Seconds that data takes now, in the queue and on its way."""
+        return self.delay + 8 * self.totals.backlog / self.rate
+
+    @property
     def passes(self) -> float:
         """The share of the offered data that arrives."""
         return self.up * (1 - self.overflow) * self.survives(PACKET_BYTES)
@@ -118,6 +123,10 @@ class Host:
     frozen_until: float = 0.0  # its daemon gets no CPU until then
     unread: list[tuple[str, Datagram, float]] = field(default_factory=list)  # interface, arrival
     writes: int = 0
+
+    def __getstate__(self) -> dict[str, object]:
+        """The simulation restores the wires. Following them would recurse through the network."""
+        return {name: value for name, value in vars(self).items() if name != "wires"}
 
     @property
     def address(self) -> IPv4Address:

@@ -11,9 +11,10 @@ from random import Random
 from typing import Any
 
 from emulation.errors import InputError
-from emulation.sim import paths
+from emulation.sim import inputs, ospf, paths, tables
 from emulation.sim.fluid import Flow, Fluid
 from emulation.sim.network import HEADERS, STEP, Host, Wire
+from emulation.sim.tables import TableRow
 from emulation.sim.transfers import Transfer
 from emulation.topology import Topology
 from emulation.topology.links import as_mesh
@@ -24,7 +25,6 @@ from protocol.settings import Settings
 from protocol.shared.effects import Datagram, Effects, Notice, Writes
 from protocol.steering.last_resort import EVERYTHING
 from protocol.wire.prefixes import pack
-from routerd.config.loading import learner_and_params
 
 FIRST_ID = int(IPv4Address("10.0.0.1"))
 PROCESSING = 0.0002  # seconds from one router's send to the next one's reaction
@@ -46,8 +46,8 @@ class Simulation:
     def __init__(
         self,
         topology: Topology,
-        algorithm: str = learners.DEFAULT,
-        params: Mapping[str, Any] | None = None,
+        algorithm: inputs.Algorithm = learners.DEFAULT,
+        params: inputs.Params = None,
         seed: int = 1,
         loss: float = 0.0,
         jitter: float = 0.0,
@@ -68,13 +68,14 @@ class Simulation:
         self.notices: dict[tuple[str, str], Notice] = {}  # the latest, by router and topic
         self.after_event: Callable[[str], None] | None = None
         self.changed: set[int] = set()  # the destinations whose routes the latest event wrote
-        self._rng = Random(seed)
-        self._learner, self._params = learner_and_params(algorithm, params or {}, "")
+        self._rng = Random(seed := inputs.plain(seed))
+        if algorithm in ospf.NAMES:
+            settings = {"loop_guard": False, **settings}
         self._settings, self._overrides = settings, overrides or {}
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         self.hosts = {
-            name: Host(name, FIRST_ID + index, self._rng.uniform(0, 1e4), lambda: self.now)
+            name: Host(name, FIRST_ID + index, self._rng.uniform(0, 1e4), self._clock)
             for index, name in enumerate(topology.routers)
         }
         self.ids = {name: host.id for name, host in self.hosts.items()}
@@ -87,11 +88,19 @@ class Simulation:
                 wire.is_physical = physical or link.unshaped
                 sender.wires[wire.interface] = wire
                 self.wires.append(wire)
+        self._learner, self._params = inputs.learner_for(topology, self.wires, algorithm, params)
         self._fluid = Fluid(self.wires, Random(seed))
         self._starting: set[Host] = set()
         for host in self.hosts.values():
             self._boot(host)
         self._at(STEP, self._move_traffic)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for host in self.hosts.values():
+            host.wires = {}
+        for wire in self.wires:
+            wire.sender.wires[wire.interface] = wire
 
     @property
     def routers(self) -> dict[str, Router]:
@@ -102,7 +111,7 @@ class Simulation:
         return self._host(name).address
 
     def run(self, seconds: float) -> None:
-        end = self.now + seconds
+        end = self.now + float(seconds)
         while self._events and self._events[0][0] <= end:
             self.now, _, action, arguments = heapq.heappop(self._events)
             action(*arguments)
@@ -119,18 +128,19 @@ class Simulation:
         self._step(host, host.router)
 
     def set_demands(self, demands: Demands) -> None:
-        self._fluid.demands = {}
-        for (source, destination), rate in demands.items():
-            if rate > 0 and source != destination:
-                sources = self._fluid.demands.setdefault(self._host(destination), {})
-                sources[self._host(source)] = rate
+        checked: dict[Host, dict[Host, float]] = {}
+        for (source, destination), given in demands.items():
+            rate = inputs.amount(given, f"the demand from {source} to {destination}")
+            if rate and source != destination:
+                checked.setdefault(self._host(destination), {})[self._host(source)] = rate
+        self._fluid.demands = checked
 
     def start_transfer(self, source: str, destination: str, limit: float = math.inf) -> Transfer:
         """An endless TCP transfer of at most `limit` bit/s. The result shows its rate and path."""
         ends = self._host(source), self._host(destination)
         ports = self._rng.randrange(1024, 65536), 5201
         flow = node.Flow(ends[0].address.packed, ends[1].address.packed, socket.IPPROTO_TCP, *ports)
-        transfer = Transfer(*ends, flow, limit)
+        transfer = Transfer(*ends, flow, float(limit))
         self._fluid.transfers.append(transfer)
         return transfer
 
@@ -172,9 +182,9 @@ class Simulation:
     ) -> None:
         for wire in self._between(a, b) + self._between(b, a) * both:
             wire.drop_over = wire.drop_over if drop_over is None else drop_over
-            wire.rate = wire.rate if rate is None else rate
-            wire.loss = wire.loss if loss is None else loss
-            wire.delay = wire.delay if delay is None else delay
+            wire.rate = wire.rate if rate is None else float(rate)
+            wire.loss = wire.loss if loss is None else float(loss)
+            wire.delay = wire.delay if delay is None else float(delay)
         self._show_interfaces(a, b)
 
     def stall(self, a: str, b: str, seconds: float) -> None:
@@ -242,7 +252,22 @@ class Simulation:
         """Running routers of which some packets from the first would not reach the second."""
         return paths.unreachable_pairs(self.hosts.values())
 
+    def tables(self) -> list[TableRow]:
+        """Every number in every learner's table now."""
+        return list(tables.rows(self.hosts.values(), self.now))
+
+    def record_tables(self, seconds: float, every: float = 1.0) -> list[TableRow]:
+        """Run for `seconds`, and return the tables as they were at the end of each interval."""
+        rows = []
+        for interval in tables.intervals(seconds, every):
+            self.run(interval)
+            rows += self.tables()
+        return rows
+
     # The machinery
+
+    def _clock(self) -> float:
+        return self.now
 
     def _host(self, name: str) -> Host:
         if name not in self.hosts:

@@ -1,6 +1,6 @@
 """One seeded chaos schedule in the simulator, with the guard's promise checked after each event."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import combinations
 from random import Random
 from typing import Any
@@ -46,6 +46,7 @@ def chaos_trial(
     algorithm: str = "adaptive",
     duration: float = 5.0,
     simulation: Callable[..., Simulation] = Simulation,
+    params: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> None:
     """Faults under heavy traffic, with control packets lost, repeated and reordered."""
@@ -59,7 +60,7 @@ def chaos_trial(
         if rng.random() < 0.3
     }
     options = {"hello": usual, "overrides": timers, "lan": lan, **options}
-    sim = simulation(topology, algorithm, None, seed, loss, jitter, repeats=0.05, **options)
+    sim = simulation(topology, algorithm, params, seed, loss, jitter, repeats=0.05, **options)
 
     sim.write_lag = rng.choice((0.001, 0.02))
 
@@ -97,10 +98,10 @@ def chaos_trial(
     raise TrialFailed(f"seed {seed}: still unreachable: {sim.unreachable_pairs()[:5]}")
 
 
-def verdict(seed: int, algorithm: str) -> str | None:
+def verdict(seed: int, algorithm: str, params: Mapping[str, Any] | None = None) -> str | None:
     """What went wrong in this seed's trial, if anything."""
     try:
-        chaos_trial(seed, algorithm=algorithm)
+        chaos_trial(seed, algorithm=algorithm, params=params)
     except TrialFailed as failure:
         report = failure.__cause__ and failure_report(failure.__cause__)
         return f"seed {seed}: {report}" if report else str(failure)

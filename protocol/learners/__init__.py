@@ -50,6 +50,10 @@ def find(name: str) -> type[Learner]:
         found = getattr(_import(module), attribute)
     except Exception as error:  # someone else's module may raise anything
         raise ValueError(f"cannot load {target}: {error}{_place(error)}") from None
+    return checked(found, target)
+
+
+def checked(found: object, target: str) -> type[Learner]:
     if not (isinstance(found, type) and issubclass(found, Learner)):
         raise ValueError(f"{target} is not a subclass of protocol.learners.Learner")
     if found.__abstractmethods__ or not hasattr(found, "name"):

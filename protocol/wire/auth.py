@@ -14,7 +14,11 @@ class Keys:
     """The first key signs and all verify, so that keys can rotate. No keys means no trailer."""
 
     def __init__(self, keys: Sequence[bytes] = ()) -> None:
+        self._keys = tuple(keys)
         self._macs = [hmac.new(key, digestmod="sha256") for key in keys]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Keys, (self._keys,)  # an HMAC cannot be pickled
 
     def __bool__(self) -> bool:
         return bool(self._macs)
