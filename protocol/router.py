@@ -74,12 +74,15 @@ class Router:
         before = self.neighbors.interfaces
         self.neighbors.set_interfaces(interfaces, carrier_lost)
         lost = before.keys() - self.neighbors.interfaces.keys()
+        self.neighbors.review_timing()
         self.routes.without_carrier = lost if carrier_lost else frozenset()
         self.steering.last_resort.review_links()
 
     def drain(self, interfaces: Iterable[str]) -> None:
         """All that are drained from now on. "*" stands for the whole router."""
         self.steering.last_resort.drained = set(interfaces)
+        for neighbor in self._by_port.values():
+            self.neighbors.attend(neighbor)
         self.steering.last_resort.review_links()
 
     def announce(self, prefixes: Iterable[Prefix], borrowed: Collection[Prefix] = ()) -> None:
@@ -108,6 +111,7 @@ class Router:
         self.sender.keys = Keys(settings.keys)
         self.circuits.configure(settings.circuits)
         self._timers.hurry()
+        self.neighbors.review_timing()
         self.sessions.introduce_again()
         self.compare_learners()
         self.routes.reconsider_all()
@@ -128,6 +132,10 @@ class Router:
         """A data packet was seen leaving."""
         if destination in self.routes.reachable and port in self._by_port:
             self.learning.call(self.learner.on_packet, source, destination, port)
+
+    def on_traffic(self, interface: str, address: str | None = None) -> None:
+        """A data packet has left for a neighbour that the meter watches."""
+        self.neighbors.on_traffic(interface, address)
 
     def recover(self, gateways: Iterable[tuple[str, str]] = (), promise: float = 0.0) -> None:
         """A predecessor died here. Neighbours may still forward to us on the strength of its word.
@@ -178,7 +186,7 @@ class Router:
         if is_due or now >= self.neighbors.check_at:
             self.neighbors.check()
         if now >= self.neighbors.handshakes.deadline:
-            self.neighbors.handshakes.on_timer({port.interface for port in self._by_port})
+            self.neighbors.handshakes.on_timer(self._by_port)
         if now >= self.circuits.deadline:
             self.circuits.on_timer()
         self.prefixes.digest()
@@ -189,6 +197,7 @@ class Router:
         self.prefixes.settle()
         self.pins.settle()
         self.sessions.flush()
+        self._timers.plan(self.learning.interval, self.learning.has_work)
         self.deadline = min(
             self._timers.deadline,
             self.sessions.flush_at,
@@ -268,13 +277,16 @@ class Router:
                 self.context.warn("mixed_learners", foreign[0])
 
     def _run_timers(self) -> None:
-        due = self._timers.run(self.learning.interval)
+        due = self._timers.run()
         if due.learner:
             self.learning.call(self.learner.on_tick)
         if due.tidying:
             self.prefixes.tidy()
             self.steering.tidy()
             self.sessions.tidy()
+            if any(each.last_resort for each in self.neighbors.interfaces.values()):
+                self.neighbors.attention.long_holds_spread = not self.steering.families.outdated()
+                self.neighbors.review_timing()
 
     def _wish(self, destination: int) -> Mapping[Port, float]:
         wish = self.learning.wish(destination)

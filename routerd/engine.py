@@ -29,7 +29,7 @@ from routerd.kernel.sampler import Sampler
 from routerd.kernel.sysctl import Sysctls, bucket_count
 from routerd.logs import log
 from routerd.transport.datagrams import Transport
-from routerd.transport.endpoint import Arrival
+from routerd.transport.endpoint import Arrival, is_calm
 
 ADDRESS_POLL = 0.5  # seconds, as are the next three
 REROUTE = 0.03
@@ -73,6 +73,7 @@ class Engine:
         await self.monitor.start()
         self._sysctls.apply(())
         self.interfaces = Interfaces(links)
+        self.interfaces.traffic.on_traffic = self._on_traffic
         buckets = bucket_count(setup.settings.router_id)
         self.forwarding = Forwarding(setup.config.kernel, links, self.interfaces, buckets)
         self.forwarding.fib.unless_heard = self._sysctls.unless_heard
@@ -140,6 +141,7 @@ class Engine:
         self.gateways.close(keep)
         self._transport.close()
         self.interfaces.flows.close()
+        self.interfaces.traffic.close()
         if self._sampler:
             self._sampler.close()
         self.circuits.close(keep)
@@ -177,7 +179,8 @@ class Engine:
                 if source
             }
         )
-        self._transport.wake_for_calm(self.setup.settings.hello > BATCH)
+        hellos = [each.timing.hello for each in usable if each.timing]
+        self._transport.wake_for_calm(max([self.setup.settings.hello, *hellos]) > BATCH)
         self._loop.call_soon(self._check_sysctls)
         if interfaces.waiting:
             self._check_in(ADDRESS_POLL)
@@ -210,14 +213,14 @@ class Engine:
 
     def _on_tick(self) -> None:
         """What other routers announce bears on what we do, and on our source addresses."""
-        changed = self._prefixes_seen != self.router.prefixes.changes
-        if changed or self._announcer.borders.is_waiting:
+        if self._prefixes_seen != self.router.prefixes.changes:
             self._announce_now()
         self._warnings["borders"] = self._announcer.borders.warnings()
         self.forwarding.flow_rules.review(self.monitor.changes)
         self._warnings["flows"] = (
             self.interfaces.flows.warnings + self.forwarding.flow_rules.warnings
         )
+        self._warnings["idle"] = self.interfaces.traffic.warnings
         if self._sysctls.forwarding_changed():
             self._check_sysctls()
         self._report()
@@ -271,8 +274,12 @@ class Engine:
         self._report()
 
     def _on_qdisc(self) -> None:
+        """A queue that now drops everything would hide traffic from the watch, so we ask."""
         self.interfaces.queues.refresh()
-        self._survey_now()
+        with self.acting() as router:
+            self.survey()
+            for name in router.neighbors.interfaces:
+                router.on_traffic(name)
         self.circuits.reconcile()
 
     def _on_arrivals(self, arrivals: list[Arrival]) -> None:
@@ -281,7 +288,7 @@ class Engine:
         behind = set()
         for interface, data, (address, on_link, arrived_at, after_overflow) in arrivals:
             age = wall_clock - arrived_at
-            if after_overflow or age > UNREAD:
+            if after_overflow or (age > UNREAD and not is_calm(data)):
                 behind.add(interface)
             if on_link and self._is_plausible(interface, address):
                 self.router.receive(interface, address, data, age if 0 < age < MAX_AGE else 0.0)
@@ -302,6 +309,11 @@ class Engine:
     def _on_packet(self, index: int, _mac: bytes, source: bytes, target: bytes) -> None:
         self.router.advance(time.monotonic())
         show_packet(self.router, self.interfaces.names.get(index), source, target)
+        self._step_soon()
+
+    def _on_traffic(self, index: int, address: str | None) -> None:
+        self.router.advance(time.monotonic())
+        self.router.on_traffic(self.interfaces.names.get(index, ""), address)
         self._step_soon()
 
     def _on_drop(self, reason: str, text: str) -> None:

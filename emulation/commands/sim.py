@@ -47,8 +47,7 @@ def register(subparsers: Any) -> None:
     add(
         "--hello",
         type=time,
-        default="50ms",
-        help="hello interval; a longer one simulates faster (default: 50ms)",
+        help="a fixed hello interval; a longer one simulates faster (default: 50ms, 1s if idle)",
     )
     add("--cut", nargs=2, metavar=("A", "B"), help="take this link down half-way")
     add("--seed", type=int, default=1, help="random seed (default: 1)")
@@ -69,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
         return
     from emulation.sim.experiment import experiment
 
-    if not (1 <= args.duration <= 86400 and 0.01 <= args.hello <= 20):
+    if not (1 <= args.duration <= 86400 and (args.hello is None or 0.01 <= args.hello <= 20)):
         raise InputError("expected --duration from 1s to 24h, and --hello from 10ms to 20s")
     topology = options.from_arguments(args)
     if any(link.offloads for link in topology.links):

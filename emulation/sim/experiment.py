@@ -37,7 +37,7 @@ def experiment(
     algorithm: str,
     load: float,
     duration: float,
-    hello: float,
+    hello: float | None,
     cut: Sequence[str] | None,
     seed: int,
     show: Callable[[str], None],
@@ -47,7 +47,8 @@ def experiment(
     memory = _peak_memory()
     if load:
         check_size(topology)
-    sim = Simulation(topology, algorithm, params, seed=seed, hello=float(hello))
+    timers: dict[str, Any] = {"hello": float(hello)} if hello else {}
+    sim = Simulation(topology, algorithm, params, seed=seed, **timers)
     if cut:
         sim.link_up(*cut)  # changes nothing, but refuses a wrong name before the long part
     converge(sim)

@@ -119,6 +119,7 @@ class Host:
     pins: dict[Flow, Port] = field(default_factory=dict)
     unwritten: Writes | None = None  # those that follow the datagrams of its last step
     sampled: Collection[str] = ()  # interfaces
+    watched: Mapping[str, Collection[str]] = field(default_factory=dict)  # for traffic
     wake_at: float = float("inf")
     frozen_until: float = 0.0  # its daemon gets no CPU until then
     unread: list[tuple[str, Datagram, float]] = field(default_factory=list)  # interface, arrival
@@ -190,6 +191,10 @@ class Host:
     def received(self, interface: str) -> Count:
         inward = (wire.receiver.wires[wire.interface] for wire in self.wires_to(interface, ""))
         return Count(sum(wire.counters(self.clock()).arrived for wire in inward))
+
+    def watch(self, neighbors: Mapping[str, Collection[str]]) -> bool:
+        self.watched = neighbors
+        return True
 
     def sample(self, strides: Mapping[str, int]) -> Mapping[str, Samples]:
         before, self.sampled = self.sampled, strides

@@ -13,13 +13,14 @@ from typing import Any
 from emulation.errors import InputError
 from emulation.sim import inputs, ospf, paths, tables
 from emulation.sim.fluid import Flow, Fluid
-from emulation.sim.network import HEADERS, STEP, Host, Wire
+from emulation.sim.network import HEADERS, PACKET_BYTES, STEP, Host, Wire
 from emulation.sim.tables import TableRow
 from emulation.sim.transfers import Transfer
 from emulation.topology import Topology
 from emulation.topology.links import as_mesh
 from emulation.topology.model import Demands
 from protocol import learners, node, snapshot
+from protocol.neighbors.attention import TRICKLE
 from protocol.router import Router
 from protocol.settings import Settings
 from protocol.shared.effects import Datagram, Effects, Notice, Writes
@@ -301,7 +302,7 @@ class Simulation:
         self._starting.discard(host)
         settings = {**self._settings, **self._overrides.get(host.name, {})}
         host.router = self._new_router(host, settings, Random(self._rng.getrandbits(64)))
-        host.wake_at, host.pins, host.unread = float("inf"), {}, []
+        host.wake_at, host.pins, host.unread, host.watched = float("inf"), {}, [], {}
         self._at(self.now + SETTLING, self._sweep, host, host.router)
         with self.acting(host.name) as router:
             router.set_interfaces(host.interfaces())
@@ -312,6 +313,8 @@ class Simulation:
     # These five are all that differs for another version of the protocol's code.
 
     def _new_router(self, host: Host, settings: Mapping[str, Any], rng: Random) -> Router:
+        if "hello" in settings:  # as in a config file, it then holds on idle links too
+            settings = {"idle_hello": settings["hello"], **settings}
         told = Settings(host.id, self._learner, self._params, **settings)
         return Router(told, host, self.now + host.clock_offset, rng)
 
@@ -418,6 +421,9 @@ class Simulation:
             or any(w.before is not w.totals for w in self.wires)
         ):
             self.flow = self._fluid.step()
+            for wire in self.wires:
+                if wire.offered and wire.sender.watched and self.now >= wire.sender.frozen_until:
+                    self._show_traffic(wire)
         if self._fluid.demands and self._learner.samples_packets:
             rates = {(d, s): r for d, rs in self._fluid.demands.items() for s, r in rs.items()}
             count = round(SAMPLES_PER_ROUTER * STEP * len(self.hosts))
@@ -426,6 +432,14 @@ class Simulation:
             ):
                 for wire in self._fluid.sample(destination, source):
                     self._show_packet(wire, source.id, destination.id)
+
+    def _show_traffic(self, wire: Wire) -> None:
+        address, packets = wire.receiver.link_local, wire.offered * STEP / 8 / PACKET_BYTES
+        is_watched = address in wire.sender.watched.get(wire.shown_as, ())
+        if wire.sender.router and is_watched and (count := int(packets + self._rng.random())):
+            with self.acting(wire.sender.name) as router:
+                for _ in range(min(count, 2 * TRICKLE)):
+                    router.on_traffic(wire.shown_as, address)
 
     def _show_packet(self, wire: Wire, source: int, destination: int) -> None:
         if wire.sender.router:

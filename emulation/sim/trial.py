@@ -12,6 +12,7 @@ from protocol.learners.runner import failure_report
 
 RECOVERY = 60  # seconds; damping may rest a link for 16, and a restart's promise lasts 30
 HELLOS = (0.05, 0.25, 0.25, 0.25, 0.25, 0.5, 0.5, 1.0)  # slow ones are cheap to simulate
+IDLE_HELLOS = (0.0, 1.0, 2.8)  # never quiet, the default, and that of a backup link
 RESTARTS = (0.3, 0.3, 4.0)  # seconds; the last outlasts the guard's usual wait
 
 
@@ -56,10 +57,11 @@ def chaos_trial(
     usual = rng.choice(HELLOS)
     timers = {
         name: {"hello": rng.choice(HELLOS), "multiplier": rng.randint(2, 5)}
+        | {"idle_hello": rng.choice(IDLE_HELLOS)}
         for name in topology.routers
         if rng.random() < 0.3
     }
-    options = {"hello": usual, "overrides": timers, "lan": lan, **options}
+    options = {"hello": usual, "idle_hello": 1.0, "overrides": timers, "lan": lan, **options}
     sim = simulation(topology, algorithm, params, seed, loss, jitter, repeats=0.05, **options)
 
     sim.write_lag = rng.choice((0.001, 0.02))

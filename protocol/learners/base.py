@@ -51,6 +51,10 @@ class Learner(ABC):
     def on_tick(self) -> None:
         """Periodic work."""
 
+    def has_work(self) -> bool:
+        """If not, and no link carries traffic, `on_tick` is called only about once a second."""
+        return True
+
     def on_message(self, port: Port, message: Message) -> None:
         """A neighbour's learner sent this. It may be of any type, and name any destination."""
 

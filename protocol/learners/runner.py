@@ -62,6 +62,9 @@ class Learning:
     def on_tick_interval(self) -> float:
         return _checked_interval(self.learner)
 
+    def has_work(self) -> bool:
+        return self.call(self.learner.has_work) is not False
+
     def warnings(self) -> list[str]:
         remedy = "shortest paths are used where it gives no weights; the log has the traceback"
         return [f"{self.failure}: {remedy}"] if self.failure else []

@@ -21,5 +21,8 @@ class ShortestPath(Learner):
     def weights(self, destination: int) -> Mapping[Port, float]:
         return nearest(self.node.distances(destination))
 
+    def has_work(self) -> bool:
+        return False
+
     def table(self, destination: int) -> Mapping[Port, Mapping[str, float]]:
         return {port: {"hops": hops} for port, hops in self.node.distances(destination).items()}

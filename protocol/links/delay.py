@@ -30,6 +30,14 @@ class RoundTrip:
         self._replies = 0
         self._trips: deque[float] = deque(maxlen=WINDOW)
 
+    @property
+    def is_rising(self) -> bool:
+        """Whether the last 3 round trips are alike, and over 2 ms longer than the delay says."""
+        if self.latest < 2 * self.delay + 0.002 or len(self._trips) < 3:
+            return False
+        shortest, _, longest = sorted(self._trips[-place] for place in (1, 2, 3))
+        return shortest - 2 * self.delay > max(0.002, 4 * (longest - shortest))
+
     def add(self, seconds: float, queued: bool) -> None:
         self.latest = seconds
         # A standing queue must not pass for distance.

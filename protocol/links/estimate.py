@@ -1,14 +1,15 @@
 """The end of the pipeline: one link's estimators joined, and their results shown on its Port."""
 
+import math
 from typing import NamedTuple
 
-from protocol.links.capacity import LEARNED, Basis, Capacity, agree
+from protocol.links.capacity import LEARNED, LIFE, Basis, Capacity, agree
 from protocol.links.classify import CARRYING, Classifier, Condition
 from protocol.links.interface import Interface, Reading
 from protocol.links.loss import PROOF
 from protocol.links.observe import Observer, delivered_rate, received_rate
 from protocol.links.probing import ETHERNET_MTU, LONGEST, SMALL, Padded, Tests, Trains
-from protocol.node import Port
+from protocol.node import BACKUP_ONLY, Port
 from protocol.wire import messages as wire
 
 BUSY = 0.7  # the utilisation from which a longer trip may be a queue
@@ -34,8 +35,10 @@ class Gauge:
         self.trains = Trains(now)
         self.their_mtu = 0  # 0 for an earlier release, which takes no more than Ethernet's
         self.is_alone = True  # all that the interface sends goes to this neighbour
+        self.is_on_lan = False  # with other neighbours
         self._small_tests, self._large_tests = Tests(), Tests()
         self._dropping_since = now
+        self._carried_at = -math.inf
         self.estimate = Estimate(Condition.CLEAN, 0.0, 0.0, "")
         self.set_interface(interface)
 
@@ -74,11 +77,21 @@ class Gauge:
         """Seconds that our datagrams wait now, here and out of sight."""
         return max(self.observer.local_queue, self.observer.one_way.queue)
 
+    def is_curious(self, now: float) -> bool:
+        """Whether a measurement is under way that needs frequent reports."""
+        classifier, trip = self.classifier, self.observer.round_trip
+        if not trip.is_firm:
+            return True
+        if not self._may_test:
+            return False
+        is_suspected = classifier.small.is_suspected or classifier.large.is_suspected
+        return is_suspected or trip.is_rising or self._wants_trains(now)
+
     def tests_due(self, now: float, may_train: bool) -> list[Padded]:
         classifier, mtu = self.classifier, self._interface.mtu
-        if not self._port.reports:
+        if not self._may_test:
             return []
-        if self._interface.is_guess and not classifier.loss:
+        if self._wants_trains(now):
             may_train &= classifier.condition is not Condition.QUEUED
             if may_train and (train := self.trains.due(now, mtu, self.capacity)):
                 return train
@@ -87,7 +100,7 @@ class Gauge:
         if classifier.large.is_suspected or classifier.looks_short:
             pause = 0.2
         else:
-            pause = 1.0 if self.is_carrying else 15.0
+            pause = 1.0 if self.is_carrying else 60.0
         capacity, size = self._port.capacity, self._large_size
         if size and (test := self._large_tests.due(now, capacity, size, pause)):
             return test
@@ -136,6 +149,8 @@ class Gauge:
     def read(self, now: float, reading: Reading, control: float) -> None:
         port, observer = self._port, self.observer
         observer.read(now, reading, port.capacity, control)
+        if self.is_carrying:
+            self._carried_at = now
         port.utilisation = self._utilisation()
         port.backlog = observer.load.queued_packets
         hidden = 0.0 if self._interface.shaped else observer.one_way.excess
@@ -146,6 +161,18 @@ class Gauge:
             port.overrun = True
         elif port.utilisation < 0.4:
             port.overrun = False
+
+    @property
+    def _may_test(self) -> bool:
+        """A backup link may be paid for by the byte, and gets no tests until it is used."""
+        return self._port.reports and (self._port.last_resort != BACKUP_ONLY or self.is_carrying)
+
+    def _wants_trains(self, now: float) -> bool:
+        """On a LAN they would cost as the square of its routers, so they wait for traffic."""
+        if not self._interface.is_guess or self.classifier.loss:
+            return False
+        is_used = now < self._carried_at + LIFE
+        return (is_used or not self.is_on_lan) and self.trains.is_pending(now, is_used)
 
     @property
     def _large_size(self) -> int:

@@ -1,10 +1,20 @@
 """What a router is told about its own interfaces."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
 from protocol.node import Flow
 from protocol.wire.codec import GROUP_V4, GROUP_V6
+
+
+class Timing(NamedTuple):
+    hello: float  # seconds
+    multiplier: int
+    idle_hello: float  # seconds, on a link without traffic
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.idle_hello <= self.hello
 
 
 class Interface(NamedTuple):
@@ -26,6 +36,7 @@ class Interface(NamedTuple):
     cost: float = 1.0
     last_resort: int = 0  # as in a Port
     is_virtual: bool = False  # the speed that its driver reports is made up
+    timing: Timing | None = None  # if it has timers of its own
 
     @property
     def is_guess(self) -> bool:
@@ -85,3 +96,9 @@ class Meter(Protocol):
 
     def sample(self, strides: Mapping[str, int]) -> Mapping[str, Samples] | None:
         """By interface, as `Node.sample` does. One byte in each stride picks its packet."""
+
+    def watch(self, neighbors: Mapping[str, Collection[str]]) -> bool:
+        """Have `Router.on_traffic` called for data to these addresses, by interface, and no others.
+
+        Returns whether that is possible.
+        """

@@ -52,6 +52,13 @@ class Trains:
         self._sent_at: float | None = None  # of the train that is out
         self._next_at = now + 0.4
         self._pause = self._distrust = FIRST_PAUSE
+        self._known_until = now
+
+    def is_pending(self, now: float, is_used: bool) -> bool:
+        """Whether a round is under way or due. An idle link whose speed we know gets few."""
+        if self.is_searching or self._spent:
+            return True
+        return now >= self._next_at and (is_used or now >= self._known_until)
 
     def due(self, now: float, mtu: int, capacity: Capacity) -> list[Padded]:
         if self._sent_at is not None and now > self._next_at:
@@ -103,6 +110,7 @@ class Trains:
         self._pause = min(self._pause * (2 if is_slow else 4), LAST_PAUSE)
         pause = max(self._pause, affordable)
         if rate:
-            capacity.on_trains(now, None if rate == UNSHAPED else rate, pause)
+            capacity.on_trains(now, None if rate == UNSHAPED else rate, max(pause, LAST_PAUSE))
+        self._known_until = now + LAST_PAUSE * bool(rate)
         self._sent_at, self._next_at, self.is_searching = None, now + pause, False
         self._stage, self._spent, self._before = self._first_stage, 0, 0.0

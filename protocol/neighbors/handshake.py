@@ -5,11 +5,12 @@ is the two-way check, and also the challenge that makes recorded datagrams worth
 A candidate never disturbs a session until it has passed.
 """
 
-from collections.abc import Container
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from protocol.links.interface import Interface
 from protocol.neighbors.sender import Sender
+from protocol.node import Port
 from protocol.shared.context import Context
 from protocol.wire.codec import Header, Rejected
 from protocol.wire.messages import DOUBT, POLL
@@ -84,19 +85,23 @@ class Handshakes:
         self.deadline = min(self.deadline, now + RETRY)
         return None
 
-    def on_timer(self, met: Container[str]) -> None:
-        """`met` holds the interfaces on which we have a neighbour."""
-        now = self._context.now
+    def on_timer(self, ports: Collection[Port]) -> None:
+        """`ports` are those of our neighbours."""
+        now, met = self._context.now, {port.interface for port in ports}
         self.deadline = now + SLOW_DISCOVERY
         for name, segment in self._segments.items():
             # A little early is fine, and lets all interfaces share one wake-up.
             if now >= segment.discover_at - segment.gap / 4:
-                targets = segment.interface.discovery
+                known = {port.address for port in ports if port.interface == name}
+                targets = [each for each in segment.interface.discovery if each not in known]
                 for target in targets:
                     self._sender.send_outside(segment.interface, target, 0, 0, 0)
                 segment.discover_at = now + segment.gap * self._context.rng.uniform(0.9, 1.0)
                 longest = SLOW_DISCOVERY if name in met else DISCOVERY_INTERVAL
-                if len(targets) > 1:  # a newcomer that is sought by address may be unable to speak
+                if name in met and segment.interface.last_resort:
+                    longest *= 4  # it may be paid for by the byte
+                # A newcomer that is sought by address may be unable to speak.
+                if targets and len(segment.interface.discovery) > 1:
                     longest = DISCOVERY_INTERVAL * max(len(targets) / TARGETS_AT_ONCE, 1)
                 segment.gap = min(2 * segment.gap, longest)
             self.deadline = min(self.deadline, segment.discover_at)

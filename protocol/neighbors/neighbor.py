@@ -11,6 +11,7 @@ from protocol.neighbors.channel import Channel
 from protocol.neighbors.liveness import Liveness
 from protocol.neighbors.overload import Overload
 from protocol.neighbors.overtaking import Overtaking
+from protocol.neighbors.pace import Need, Pace
 from protocol.neighbors.window import Window
 from protocol.node import BACKUP_ONLY, DRAINED, Port
 from protocol.shared.bucket import Bucket
@@ -27,6 +28,7 @@ class Neighbor:
     since: float
     liveness: Liveness
     gauge: Gauge
+    pace: Pace
     responder: Responder = field(default_factory=Responder)
     channel: Channel = field(default_factory=Channel)
     window: Window = field(default_factory=Window)
@@ -48,6 +50,11 @@ class Neighbor:
     def is_only_remembered(self) -> bool:
         """Whether we have this session from our predecessor, and have heard nothing in it since."""
         return self.window.highest == self.window.first and bool(self.paused_until)
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether neither end needs quick hellos."""
+        return self.liveness.is_idle and self.pace.need is Need.IDLE
 
     def hello_now(self) -> None:
         self.is_owed_hello = self.channel.urgent = True

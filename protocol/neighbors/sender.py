@@ -11,6 +11,7 @@ from protocol.links.probing import SMALL, Padded
 from protocol.neighbors.channel import Flight
 from protocol.neighbors.liveness import MAX_GRACE, hold_time
 from protocol.neighbors.neighbor import Neighbor
+from protocol.neighbors.pace import Need
 from protocol.node import Port
 from protocol.shared.context import Context
 from protocol.shared.effects import Datagram
@@ -18,7 +19,9 @@ from protocol.wire.auth import TRAILER_SIZE, Keys
 from protocol.wire.codec import BLOCK, HEADER, KIND_OF, Header, Message, encode, encode_blocks
 from protocol.wire.messages import (
     CALM,
+    IDLE,
     MAX_DOMINATORS,
+    QUIET,
     About,
     Hello,
     Page,
@@ -69,7 +72,9 @@ class Sender:
         context = self._context
         header = Header(context.settings.router_id, token, echo, 0)
         context.counters.sent[Hello] += 1
-        body = _alone(self._hello(flags, 0.0))
+        settings = context.settings
+        hold = hold_time(settings.hello, settings.multiplier, context.lateness.at(context.now))
+        body = _alone(_hello(flags, settings.hello, hold))
         context.effects.datagrams.append(self._datagram(interface, address, header, body))
 
     def send_now(self, neighbor: Neighbor, message: Message, probe: bool = False) -> None:
@@ -82,7 +87,7 @@ class Sender:
         messages: list[Message] = [self._hello_for(neighbor, CALM), Probe(clock.stamp(now))]
         if meter:
             messages += neighbor.report(now, neighbor.count(meter))
-        if is_marked and not channel.urgent:
+        if is_marked and _may_wait(neighbor):
             messages, channel.messages = messages + channel.messages, []
             channel.waiting = bool(channel.routes)
         neighbor.is_owed_hello = channel.waiting
@@ -115,7 +120,7 @@ class Sender:
         channel = neighbor.channel
         messages, channel.messages = channel.messages, []
         if neighbor.is_owed_hello:
-            messages.insert(0, self._hello_for(neighbor, 0 if channel.urgent else CALM))
+            messages.insert(0, self._hello_for(neighbor, CALM * _may_wait(neighbor)))
         neighbor.is_owed_hello = channel.urgent = channel.waiting = False
         bodies = self._encode(neighbor, messages)
         while channel.about or channel.routes or channel.pages:
@@ -130,19 +135,20 @@ class Sender:
         for body in bodies:
             self._send(neighbor, body)
 
-    def _hello(self, flags: int, delay: float) -> Hello:
-        context, settings = self._context, self._context.settings
-        delay += context.lateness.at(context.now)
-        hold = hold_time(settings.hello, settings.multiplier, delay)
-        return Hello(flags, round(settings.hello * 1000), min(round(hold * 1000), 0xFFFF))
-
     def _hello_for(self, neighbor: Neighbor, flags: int, delay: float = 0.0) -> Hello:
         """A link that holds the neighbour's datagrams up most likely does so with ours."""
-        liveness = neighbor.liveness
-        delay += max(neighbor.gauge.queue_delay, liveness.stall.at(self._context.now))
-        hello = self._hello(flags | liveness.hello_flags, delay)
-        neighbor.promised = max(neighbor.promised, hello.hold / 1000)
-        return hello
+        now, liveness, pace = self._context.now, neighbor.liveness, neighbor.pace
+        timing, lateness = pace.timing, self._context.lateness.at(now)
+        pace.told_quiet = is_quiet = neighbor.is_quiet
+        pace.told = pace.interval(is_quiet)
+        if is_quiet:
+            hold = timing.idle_hello + timing.hello * timing.multiplier
+        else:
+            delay += lateness + max(neighbor.gauge.queue_delay, liveness.stall.at(now))
+            hold = hold_time(timing.hello, timing.multiplier, delay)
+        neighbor.promised = max(neighbor.promised, hold)
+        flags |= liveness.hello_flags | IDLE * (pace.need is Need.IDLE) | QUIET * is_quiet
+        return _hello(flags, pace.stretched(pace.told, lateness), hold)
 
     def _take_state(self, neighbor: Neighbor) -> tuple[list[Message], Flight]:
         """As much as fits one datagram."""
@@ -223,6 +229,19 @@ class Sender:
 def packet_size(neighbor: Neighbor, payload: int) -> int:
     """With the IP and UDP headers."""
     return payload + (48 if ":" in neighbor.port.address else 28)
+
+
+def _may_wait(neighbor: Neighbor) -> bool:
+    """Whether the neighbour may leave all that we owe it unread until its next round of hellos.
+
+    That may be a second away once we have said that we are idle.
+    """
+    channel = neighbor.channel
+    return not channel.urgent and not (channel.waiting and neighbor.pace.need is Need.IDLE)
+
+
+def _hello(flags: int, interval: float, hold: float) -> Hello:
+    return Hello(flags, round(interval * 1000), min(round(hold * 1000), 0xFFFF))
 
 
 @lru_cache(maxsize=64)

@@ -7,10 +7,12 @@ from functools import partial
 from protocol.ids import dotted, duplicate_id_text, is_router
 from protocol.links.estimate import Gauge
 from protocol.links.interface import Interface, Meter
+from protocol.neighbors.attention import Attention
 from protocol.neighbors.damping import Damping
 from protocol.neighbors.handshake import Handshakes
 from protocol.neighbors.liveness import MAX_GRACE, USUAL_HOLD, Liveness, State
 from protocol.neighbors.neighbor import Neighbor
+from protocol.neighbors.pace import Need, Pace
 from protocol.neighbors.sender import Sender
 from protocol.neighbors.window import Window
 from protocol.node import Port
@@ -43,6 +45,7 @@ class NeighborTable:
         self.by_port = by_port
         self.interfaces: dict[str, Interface] = {}
         self.handshakes = Handshakes(context, sender)
+        self.attention = Attention(context, by_port, meter)
         self.check_at = math.inf
         self._by_address: dict[tuple[str, str], Neighbor] = {}
         self._timed_out: dict[tuple[str, str], Neighbor] = {}  # they may prove to have been late
@@ -53,8 +56,13 @@ class NeighborTable:
     @property
     def patience(self) -> float:
         """The longest that a neighbour may go on believing in us without hearing from us."""
-        settings = self._context.settings
-        return max(settings.hello * settings.multiplier + MAX_GRACE, USUAL_HOLD) + MAX_GRACE
+        kinds = [(None, 0), *((i.timing, i.last_resort) for i in self.interfaces.values())]
+        timings = (self.attention.timing(*kind, surely=True) for kind in kinds)
+        holds = (
+            each.hello * each.multiplier + max(MAX_GRACE, 0 if each.is_fixed else each.idle_hello)
+            for each in timings
+        )
+        return max(USUAL_HOLD, *holds) + MAX_GRACE
 
     @property
     def longest_promise(self) -> float:
@@ -78,6 +86,7 @@ class NeighborTable:
                 neighbor.interface = new
                 neighbor.gauge.set_interface(new)
                 neighbor.channel.about = True
+                self.attend(neighbor)
         for name, interface in self.interfaces.items():
             if interface != before.get(name):
                 self._strangers.setdefault(name, Bucket())
@@ -123,6 +132,26 @@ class NeighborTable:
         neighbor = self._meet(self.interfaces[name], address, header, messages)
         return (neighbor, header, messages) if neighbor and header.counter else None
 
+    def on_traffic(self, interface: str, address: str | None) -> None:
+        """Without an address, the packet may be for any neighbour there."""
+        if address is None:
+            neighbors = [each for port, each in self.by_port.items() if port.interface == interface]
+        else:
+            neighbors = list(filter(None, [self._by_address.get((interface, address))]))
+        for neighbor in neighbors:
+            self.attention.on_traffic(neighbor)
+            self.check_at = self._context.now
+
+    def attend(self, neighbor: Neighbor) -> None:
+        """Something has changed that the link's reports will carry or measure."""
+        self.attention.attend(neighbor)
+        self.check_at = self._context.now
+
+    def review_timing(self) -> None:
+        for neighbor in self.by_port.values():
+            interface = neighbor.interface
+            neighbor.pace.timing = self.attention.timing(interface.timing, interface.last_resort)
+
     def on_goodbye(self, neighbor: Neighbor, goodbye: Goodbye) -> None:
         self.drop(neighbor, "stopped" if goodbye.reason == STOPPING else "one_way")
 
@@ -145,16 +174,24 @@ class NeighborTable:
         for neighbor in list(self.by_port.values()):
             liveness = neighbor.liveness
             before, was_doubted = liveness.state, liveness.is_doubted
+            if liveness.must_be_asked(now, neighbor.pace.need is Need.IDLE):
+                self.attention.ask(neighbor)
             check_at = liveness.check(now, neighbor.window, partial(self._received, neighbor))
             if liveness.state is State.DOWN:
                 self._sender.send_now(neighbor, Goodbye(TIMED_OUT))
                 self.drop(neighbor, "timeout", it_knows=False)
                 continue
+            is_due = (before is State.SUSPECT) != (liveness.state is State.SUSPECT)
+            if liveness.state is State.OVERDUE:
+                is_due, poll_at = liveness.next_poll(now)
+                check_at = min(check_at, poll_at)
             self.check_at = min(self.check_at, check_at)
-            is_news = (before is State.SUSPECT) != (liveness.state is State.SUSPECT)
-            if is_news or liveness.is_poll_due(now):
+            if is_due:
                 neighbor.hello_now()
             if liveness.is_doubted != was_doubted:
+                self.attention.wake(neighbor)
+                if not was_doubted:  # it may have moved away, and others have come into range
+                    self.handshakes.open(neighbor.interface)
                 neighbor.gauge.observer.receipts.forget()
                 neighbor.port.missed += 1
                 self._on_doubt(neighbor)
@@ -162,13 +199,15 @@ class NeighborTable:
     def add(
         self, interface: Interface, address: str, router: int, tokens: tuple[int, int]
     ) -> Neighbor:
-        now, settings = self._context.now, self._context.settings
+        now = self._context.now
+        timing = self.attention.timing(interface.timing, interface.last_resort)
         port = Port(router, interface.name, address, interface.capacity)
         # Until its first hello arrives, allow for a round trip that we have yet to measure.
-        liveness = Liveness(now, MAX_GRACE / 2, settings.hello * settings.multiplier + MAX_GRACE)
+        liveness = Liveness(now, MAX_GRACE / 2, timing.hello * timing.multiplier + MAX_GRACE)
         if former := self._timed_out.pop((interface.name, address), None):
             liveness.stall = former.liveness.stall
-        neighbor = Neighbor(port, interface, *tokens, now, liveness, Gauge(port, interface, now))
+        gauge = Gauge(port, interface, now)
+        neighbor = Neighbor(port, interface, *tokens, now, liveness, gauge, Pace(timing))
         self.by_port[port] = self._by_address[interface.name, address] = neighbor
         self.check_at = now
         self._context.link_changed(port)
@@ -181,6 +220,7 @@ class NeighborTable:
         context, port = self._context, neighbor.port
         del self.by_port[port], self._by_address[port.interface, port.address]
         self._two_ports.discard(port)
+        self.attention.watch()
         context.counters.neighbor_losses[reason] += 1
         context.link_changed(port, lost=reason)
         if reason in ("timeout", "one_way", "link_down"):
@@ -203,9 +243,10 @@ class NeighborTable:
 
     def _hear(self, neighbor: Neighbor, ahead: int, hello: Hello | None, arrived: float) -> None:
         """`ahead` is how far the datagram's counter lies beyond the highest before it."""
-        if neighbor.liveness.on_datagram(arrived, hello if ahead > 0 else None, 0 < ahead <= 2):
+        if neighbor.liveness.on_datagram(arrived, hello if ahead > 0 else None, ahead):
             self.check_at = self._context.now
-        if hello and hello.flags & POLL:
+        is_wanted = neighbor.pace.told_quiet and not neighbor.liveness.is_idle
+        if is_wanted or (hello and hello.flags & POLL):
             neighbor.hello_now()
 
     def _received(self, neighbor: Neighbor) -> float:

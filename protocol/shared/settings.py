@@ -23,6 +23,7 @@ class CommonSettings:
     router_id: int = field(kw_only=False)
     hello: float = 0.05
     multiplier: int = 3
+    idle_hello: float = 1.0
     loop_guard: bool = True
     keys: tuple[bytes, ...] = field(default=(), repr=False)
     imports: Filter = field(default_factory=Filter)

@@ -47,7 +47,7 @@ class Families:
             if prefixes.has_own(version):
                 self._needed_at[version] = now
         self._needed_at = {v: at for v, at in self._needed_at.items() if now - at < LINGER}
-        if self._needed_at and self._outdated():
+        if self._needed_at and self.outdated():
             self._needed_at = {}
         self._rooted_until |= dict.fromkeys(self._needed_at, now + OVERLAP)
         for version, until in list(self._rooted_until.items()):
@@ -72,7 +72,7 @@ class Families:
                     + f" carries IPv{version}, so those prefixes have no route: enable"
                     f" IPv{version} on a link that lacks it (see `routerd show interfaces`)"
                 )
-            elif (outdated := self._outdated()) and prefixes.has_learned(version):
+            elif (outdated := self.outdated()) and prefixes.has_learned(version):
                 warnings.append(
                     f"a link lacks IPv{version}, and IPv{version} traffic may be sent into it:"
                     f" upgrade router {who(outdated[0])}, which cannot route each IP version"
@@ -92,6 +92,7 @@ class Families:
             if flags & flag and origin in reachable
         }
 
-    def _outdated(self) -> list[int]:
+    def outdated(self) -> list[int]:
+        """Routers of the first release, and those that we hear of only through one."""
         pages = self._prefixes.pages
         return [r for r in self._routes.reachable if pages.get((r, 0)) and not pages.note((r, 0))]

@@ -15,8 +15,10 @@ CIRCUIT_CODES = frozenset(range(64, 96))
 # Hello flags
 POLL = 1  # answer at once
 DOUBT = 2  # a challenge from a router that still has a session with the receiver
-CALM = 4  # nothing in this datagram is urgent: the receiver may leave it unread for 50 ms
+CALM = 4  # nothing in this datagram is urgent: the receiver may leave it until its next round
 UNHEARD = 8  # the sender has not heard the receiver for its hold time
+IDLE = 16  # the sender needs no quick hellos, and will say so when it does
+QUIET = 32  # both ends are idle, so `interval` and `hold` are the sender's slow ones
 
 # Route flags
 ASKS = 1  # the rank is being raised, and the sender waits for the receiver's grant

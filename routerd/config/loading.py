@@ -4,6 +4,7 @@ import os
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from protocol import learners
 from protocol.circuits import settings as circuit_settings
 from protocol.circuits.settings import CircuitSettings
 from protocol.ids import FIRST_SHARED
+from protocol.links.interface import Timing
 from protocol.settings import MAX_ROUTER_NAME, Limits, Settings
 from protocol.shared.filters import Filter
 from protocol.units import Duration, Rate
@@ -42,13 +44,44 @@ class _Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     pass
 
 
-class Timers(_Table, frozen=True):
-    hello: Duration = Duration(0.05)
-    multiplier: Annotated[int, Meta(ge=2, le=100)] = 3
+class LinkTimers(_Table, frozen=True):
+    hello: Duration | None = None
+    multiplier: Annotated[int, Meta(ge=2, le=100)] | None = None
+    idle_hello: Duration | None = None
+
+    def over(self, usual: Timing) -> Timing:
+        """A `hello` that is given holds on idle links too, unless `idle_hello` is also given."""
+        given = (
+            self.hello,
+            self.multiplier,
+            self.hello if self.idle_hello is None else self.idle_hello,
+        )
+        hello, multiplier, idle = (u if g is None else g for g, u in zip(given, usual, strict=True))
+        if hello < 0.01 or hello * multiplier > 60:
+            raise ValueError("expected hello of at least 10ms, and hello × multiplier up to 60s")
+        if self.idle_hello is not None and not hello <= idle <= 60 - hello * multiplier:
+            raise ValueError("expected idle_hello from hello up to 60s less hello × multiplier")
+        return Timing(float(hello), int(multiplier), float(idle))
+
+
+class Timers(LinkTimers, frozen=True):
+    interfaces: dict[str, LinkTimers] = {}  # by glob; the first that matches counts
 
     def __post_init__(self) -> None:
-        if self.hello < 0.01 or self.hello * self.multiplier > 60:
-            raise ValueError("expected hello of at least 10ms, and hello × multiplier up to 60s")
+        usual = self.usual
+        for glob, timers in self.interfaces.items():
+            try:
+                timers.over(usual)
+            except ValueError as error:
+                raise ValueError(f"interfaces.{glob}: {error}") from None
+
+    @property
+    def usual(self) -> Timing:
+        return self.over(Timing(Settings.hello, Settings.multiplier, Settings.idle_hello))
+
+    def of_interface(self, name: str) -> Timing | None:
+        found = (each for glob, each in self.interfaces.items() if fnmatchcase(name, glob))
+        return next((each.over(self.usual) for each in found), None)
 
 
 class Kernel(_Table, frozen=True):
@@ -90,7 +123,7 @@ class Config(_Table, frozen=True):
     key_file: Text | None = None
     state_file: Text | None = None
     loop_guard: bool = True
-    timers: Timers = Timers()
+    timers: Timers = msgspec.field(default_factory=Timers)
     learner: dict[str, Any] = {}
     capacity: dict[str, Any] = {}
     cost: dict[str, Any] = {}
@@ -132,8 +165,7 @@ class Source:
             router_id=int(config.router_id) or derived_router_id(),
             learner=learner,
             params=params,
-            hello=float(config.timers.hello),
-            multiplier=config.timers.multiplier,
+            **config.timers.usual._asdict(),
             loop_guard=config.loop_guard,
             keys=read_keys(Path(config.key_file)) if config.key_file else (),
             imports=_filter(config.filters.imports),

@@ -22,6 +22,7 @@ def neighbors(router: Router) -> list[dict[str, Any]]:
         | {
             "algorithm": neighbor.algorithm,
             "state": neighbor.liveness.state.value,
+            "quiet": neighbor.is_quiet,
             "condition": neighbor.gauge.estimate.condition.value,
             "capacity": port.capacity,
             "capacity_source": port.capacity_source,

@@ -1,7 +1,7 @@
 """The kernel's links as the router sees them: which take part, how fast and how full they are."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from ipaddress import IPv6Address
 
@@ -14,7 +14,9 @@ from routerd.host import usability
 from routerd.host.tunnels import Tunnel, is_tunnel
 from routerd.kernel.flow_sampler import FlowSampler
 from routerd.kernel.links import Link
+from routerd.kernel.neighbor_cache import LinkAddresses
 from routerd.kernel.queues import Queues
+from routerd.kernel.traffic_watch import TrafficWatch
 
 DEFAULT_CAPACITY = 1e9  # where neither config, shaper nor driver gives one
 LINK_LOCAL_PATIENCE = 3.0  # seconds for duplicate address detection, before falling back to IPv4
@@ -30,7 +32,9 @@ class Interfaces:
     def __init__(self, links: Mapping[int, Link]) -> None:
         self._links = links
         self.queues = Queues()
-        self.flows = FlowSampler()
+        link_addresses = LinkAddresses()
+        self.flows = FlowSampler(link_addresses)
+        self.traffic = TrafficWatch(link_addresses)
         self.indexes: dict[str, int] = {}  # of those that match the config
         self.names: dict[int, str] = {}
         self.warnings: list[str] = []
@@ -125,6 +129,12 @@ class Interfaces:
         found = self.flows.read({self.indexes[name]: stride for name, stride in strides.items()})
         return None if found is None else {self.names[i]: each for i, each in found.items()}
 
+    def watch(self, neighbors: Mapping[str, Collection[str]]) -> bool:
+        indexes = self.indexes
+        return self.traffic.watch(
+            {indexes[n]: each for n, each in neighbors.items() if n in indexes}
+        )
+
     def _ipv4_source(self, link: Link) -> str:
         """The link's own address, or for an unnumbered link the router's, loopback first."""
         others = sorted(self._links.values(), key=lambda other: not other.loopback)
@@ -148,6 +158,7 @@ def _describe(link: Link, ipv4: str, shaper: float | None, setup: Setup) -> Inte
         mtu=link.mtu,
         cost=float(next(costs, 1)),
         last_resort=BACKUP_ONLY * selects(setup.config.backup_interfaces, link.name),
+        timing=setup.config.timers.of_interface(link.name),
         is_virtual=link.build.kind not in _TRUE_SPEEDS,
         exclusive=all(address.network.num_addresses <= 4 for address in link.addresses),
     )

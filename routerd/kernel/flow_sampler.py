@@ -10,21 +10,18 @@ import contextlib
 import mmap
 import socket
 import struct
-import time
 from collections import defaultdict
 from collections.abc import Mapping
 
 from protocol.links.interface import Samples
 from protocol.node import Flow
 from protocol.wire.codec import PORT
-from routerd.kernel import neighbor_cache
-from routerd.kernel.netlink import Netlink, NetlinkError
-from routerd.kernel.socket_filters import attach_filter
+from routerd.kernel.neighbor_cache import LinkAddresses
+from routerd.kernel.socket_filters import ALL_PROTOCOLS, FACTS, attach_filter
 
 FRAMES, FRAME_SIZE = 256, 256  # samples between two reads; further ones are dropped
 
 _SOL_PACKET, _RX_RING, _VERSION, _TPACKET_V2 = 263, 5, 10, 1
-_ALL_PROTOCOLS = 3
 _FRAME = struct.Struct("=IIIHH")  # status, length, bytes copied, offsets of the MAC and IP headers
 _PORTS = struct.Struct("!HH")
 _EXTENSION_HEADERS = 0, 43, 44, 60  # a rule matches the protocol behind them, which we do not see
@@ -46,7 +43,7 @@ class _Tap:
             self._ring = undo.enter_context(mmap.mmap(sock.fileno(), size))
             self._stride = self._next = 0
             self.set_stride(stride)
-            sock.bind((socket.if_indextoname(ifindex), _ALL_PROTOCOLS))
+            sock.bind((socket.if_indextoname(ifindex), ALL_PROTOCOLS))
             undo.pop_all()
 
     def close(self) -> None:
@@ -57,12 +54,11 @@ class _Tap:
         stride = min(max(stride, 1000), 1 << 30)  # acknowledgements are never worth taking all of
         if not self._stride / 2 < stride < 2 * self._stride:
             self._stride = stride
-            facts = 0xFFFFF000  # where a filter finds the packet's metadata
             program = [
-                (0x20, 0, 0, facts + 4),  # its direction
+                (0x20, 0, 0, FACTS + 4),  # its direction
                 (0x15, 0, 5, socket.PACKET_OUTGOING),
                 (0x81, 0, 0, 0),  # its length, as the second operand
-                (0x20, 0, 0, facts + 56),  # a random number
+                (0x20, 0, 0, FACTS + 56),  # a random number
                 (0x94, 0, 0, stride),  # modulo
                 (0x3D, 1, 0, 0),  # at least the length?
                 (0x06, 0, 0, _SNAP),
@@ -108,11 +104,10 @@ def _flow(packet: bytes) -> Flow | None:
 class FlowSampler:
     """Create it on the running loop."""
 
-    def __init__(self) -> None:
+    def __init__(self, link_addresses: LinkAddresses) -> None:
         self._loop = asyncio.get_running_loop()
         self._taps: dict[int, asyncio.Future[_Tap]] = {}
-        self._addresses: dict[tuple[int, bytes], tuple[str, ...]] = {}  # by interface and MAC
-        self._addresses_at = 0.0
+        self._link_addresses = link_addresses
         self.warnings: list[str] = []
         try:
             socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
@@ -149,23 +144,8 @@ class FlowSampler:
                 self._loop.run_in_executor(None, tap.result().close)
 
     def _by_neighbor(self, ifindex: int, sizes: Mapping[tuple[bytes, Flow], float]) -> Samples:
-        macs = {mac for mac, _ in sizes}
-        is_unknown = any(mac and (ifindex, mac) not in self._addresses for mac in macs)
-        if is_unknown and time.monotonic() > self._addresses_at + 1:
-            self._read_addresses()
-        return {
-            (self._addresses.get((ifindex, mac), ()), flow): size
-            for (mac, flow), size in sizes.items()
-        }
-
-    def _read_addresses(self) -> None:
-        self._addresses, self._addresses_at = {}, time.monotonic()
-        with contextlib.suppress(NetlinkError), contextlib.closing(Netlink()) as kernel:
-            for family in (socket.AF_INET, socket.AF_INET6):
-                for hop, mac in neighbor_cache.entries(kernel, family):
-                    if mac:
-                        known = self._addresses.get((hop.ifindex, mac), ())
-                        self._addresses[hop.ifindex, mac] = *known, hop.gateway
+        owners = self._link_addresses.owners
+        return {(owners(ifindex, mac), flow): size for (mac, flow), size in sizes.items()}
 
 
 _BLIND = (

@@ -5,6 +5,9 @@ import struct
 from array import array
 from collections.abc import Sequence
 
+ALL_PROTOCOLS = 3  # for a packet socket
+FACTS = 0xFFFFF000  # where a filter finds the packet's metadata
+
 _SO_ATTACH_FILTER = 26
 
 

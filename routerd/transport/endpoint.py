@@ -39,6 +39,10 @@ _STEERING = [  # gives the position of a socket, in the order of binding
 Arrival = tuple[str, bytes, Sender]  # with the name of the interface
 
 
+def is_calm(data: bytes) -> bool:
+    return len(data) > _FLAGS_AT and data[_TYPE_AT] == _HELLO and bool(data[_FLAGS_AT] & CALM)
+
+
 class Endpoint:
     """Create it on the running loop."""
 
@@ -77,7 +81,7 @@ class Endpoint:
     def send(self, datagram: Datagram) -> None:
         """It has left on return, or OSError says why not."""
         data = datagram.data
-        if not self._stream or (data[_TYPE_AT] == _HELLO and data[_FLAGS_AT] & CALM):
+        if not self._stream or is_calm(data):
             self._urgent.sendto(data, datagram)
             return
         # Our socket never makes the stream wait. So we run the coroutine here, and not in a task,

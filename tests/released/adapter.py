@@ -46,6 +46,7 @@ class Release:
             received=lambda name: recast(host.received(name), types.Count),
             received_bytes=lambda name: host.received(name).bytes,  # the first release's
         )
+        settings = {key: value for key, value in settings.items() if key != "idle_hello"}
         told = self.settings.Settings(host.id, learner, learner.Params(), **settings)
         router = self.router.Router(told, meter, now, rng)
         set_interfaces = router.set_interfaces

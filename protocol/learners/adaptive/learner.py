@@ -125,6 +125,9 @@ class Adaptive(Learner):
         is_quick = self._is_overflowing and not self.node.is_starved
         self.interval = self.params.round / (2 if is_quick else 1)
 
+    def has_work(self) -> bool:
+        return bool(self._awake or self._flows.known)
+
     def on_port_down(self, port: Port) -> None:
         for table in (self._links, self._priced, self._refreshed, self._narrowest):
             table.pop(port, None)
