@@ -125,7 +125,11 @@ class NeighborTable:
         if late and _is_from(late, header) and header.counter > late.window.highest:
             self._hear(late, header.counter - late.window.highest, None, context.now - age)
         if neighbor and not header.token and header.router == neighbor.port.router:
-            return None  # its periodic multicast
+            # Its multicast. If it has restarted, it needs a hello of ours to begin anew.
+            hello = _hello_in(decode_blocks(data, end))
+            if hello and hello.flags & POLL and self._strangers[name].take(context.now, STRANGER_RATE):
+                neighbor.hello_now()
+            return None
         if not self._strangers[name].take(context.now, STRANGER_RATE):
             raise Rejected("rate_limit", "too many datagrams from outside any session")
         messages = decode_blocks(data, end)

@@ -106,14 +106,15 @@ class Sessions:
         """Send what is urgent, and what has waited for a whole batch."""
         self._flood()
         now = self._context.now
-        batch_is_due, left = now >= self.flush_at, False
+        batch_is_due, wait = now >= self.flush_at, math.inf
         for neighbor in self._neighbors.values():
             channel = neighbor.channel
             is_due = neighbor.is_owed_hello or (channel.waiting and batch_is_due)
             if channel.urgent or is_due:
                 self._sender.flush(neighbor)
-            left |= channel.waiting
-        self.flush_at = min(self.flush_at, now + BATCH) if left else math.inf
+            if channel.waiting:  # as long as it would wait for a quick hello, on average
+                wait = min(wait, BATCH / 2 if neighbor.pace.told_quiet else BATCH)
+        self.flush_at = min(self.flush_at, now + wait) if wait < math.inf else wait
 
     def _ask_again_if_room(self) -> None:
         """What a limit refused was acknowledged all the same, so nobody would repeat it."""

@@ -63,8 +63,10 @@ class Announcer:
 
     def close(self) -> None:
         self._job.close()
-        for pending in filter(None, (self._reader, self._expiry)):
-            pending.cancel()
+        if self._reader:
+            self._reader.cancel()
+        if self._expiry:
+            self._expiry.cancel()
 
     def _compose(self) -> Steps:
         setup, (routes, skipped), table = self._setup, self._found, self._table

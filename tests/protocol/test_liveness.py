@@ -60,6 +60,7 @@ def test_the_only_path_stays_in_every_kernel_while_its_link_or_a_daemon_stalls(f
 def test_a_link_learns_from_a_false_alarm_and_forgets_it(gap):
     sim = running(network("ring:3"))
     sim.set_demands({("r0", "r1"): 1e6})
+    sim.run(1)
     sim.stall("r0", "r1", gap)
     sim.run(0.25)
     assert sim.next_hops("r0", "r1") == {"r2": 1}
@@ -110,6 +111,8 @@ def test_a_gateway_is_kept_through_a_stall_and_changed_once_it_is_down():
 @pytest.mark.parametrize("links", ["aG ab bG ac cd dH", "aG ab bc cd dG Ge eH"])
 def test_another_path_to_the_same_gateway_is_taken_on_a_suspicion(links):
     sim = with_gateways(*links.split())
+    sim.set_demands({("a", "G"): 1e6})
+    sim.run(1)
     sim.blackhole("a", "G")
     sim.run(0.3)
     assert [wire.receiver.name for wire in sim.hosts["a"].forwarding(shared_id(DEFAULT_ROUTE))] == [

@@ -22,7 +22,7 @@ def losses(sim):
 
 
 def test_a_silent_neighbour_is_doubted_after_three_hellos_and_goes_a_second_later():
-    sim = Tapped()
+    sim = Tapped(hello=0.05)
     sim.blackhole("r0", "r1")
     sim.run(0.095)
     assert not sim.neighbor("r0", "r1").liveness.is_doubted
@@ -36,7 +36,7 @@ def test_a_silent_neighbour_is_doubted_after_three_hellos_and_goes_a_second_late
 
 
 def test_a_link_that_works_one_way_has_no_neighbours_at_either_end():
-    sim = Tapped()
+    sim = Tapped(hello=0.05)
     sim.blackhole("r0", "r1", both=False)
     sim.run(1.2)
     for _ in range(50):
@@ -82,7 +82,7 @@ def test_a_stall_of_the_whole_machine_is_nobodys_fault():
 def test_delay_is_measured_without_a_shared_clock_and_without_the_queue():
     sim = Tapped()
     sim.degrade("r0", "r1", delay=0.02)
-    sim.run(6)
+    sim.run(12)
     sim.set_demands({("r0", "r1"): 7.5e6})
     sim.run(10)
     port = sim.neighbor("r0", "r1").port

@@ -46,7 +46,7 @@ def test_a_daemon_dies_beside_one_in_a_long_planned_restart(dies_after):
     tempt(sim)
     sim.run(5)
     assert is_held_back(sim)
-    sim.run(6)
+    sim.run(7)
     assert not is_held_back(sim)
 
 
@@ -65,9 +65,9 @@ def test_a_daemon_dies_together_with_one_that_has_slow_timers():
 def test_with_the_usual_timers_the_wait_is_short():
     sim = chain()
     sim.kill("x")
-    sim.run(3)
+    sim.run(3.2)
     assert is_held_back(sim)
-    sim.run(0.5)
+    sim.run(1.2)  # a quiet link's hold time is a second longer
     assert not is_held_back(sim)
 
 

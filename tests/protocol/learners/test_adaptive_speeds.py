@@ -26,7 +26,7 @@ def test_two_fast_hops_beat_a_slow_link_at_any_scale(factor):
 def test_delay_still_counts():
     sim = running(network("ring:3"), 1)
     sim.degrade("r0", "r1", delay=0.05)
-    sim.run(8)
+    sim.run(14)
     assert share(sim, "r0", "r1", "r2") == 1
 
 

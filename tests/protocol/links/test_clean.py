@@ -103,7 +103,7 @@ def test_waiting_for_the_cpu_does_not_raise_a_delay_but_a_longer_link_does():
 def test_delays_are_measured_by_a_daemon_that_is_always_late():
     sim = running(network("line:2"))
     sim.degrade("r0", "r1", delay=0.02)
-    for _ in range(60):
+    for _ in range(120):
         sim.freeze("r0", 0.11)
         sim.run(0.12)
     assert sim.routers["r0"].view.is_starved

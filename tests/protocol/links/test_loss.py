@@ -90,6 +90,7 @@ def test_bursts_on_a_clean_link_are_not_taken_for_loss():
 def test_bursty_traffic_does_not_drift_back_to_a_link_that_still_loses(hidden):
     sim, draw = running(network("ring:3", hidden=hidden)), random.Random(0).choice
     sim.degrade("r0", "r1", loss=0.1)
+    sim.set_demands({("r0", "r1"): 1e6})
     sim.run(5)
     for _ in range(200):
         sim.set_demands({("r0", "r1"): draw([0, 1e5, 1e6, 3e6, 9e6])})

@@ -57,7 +57,7 @@ def test_a_failure_moves_it_and_the_repair_of_an_equal_origin_does_not(fault):
     world = with_gateways(network("a-b", "b-g", "b-h"), "gh")
     ((first,), (second,)) = world.ends("a", OUTSIDE), {"g", "h"} - world.ends("a", OUTSIDE)
     getattr(world, fault)("b", first)
-    world.run(1.5)
+    world.run(2.5)
     assert world.ends("a", OUTSIDE) == {second}
     world.link_up("b", first)
     world.run(4)
