@@ -160,7 +160,10 @@ class Origins:
         return any(covers(outer, prefix) for outer in self._context.settings.balanced)
 
     def _guess(self, port: Port, origins: Iterable[int]) -> Holds | None:
-        """A neighbour of the first release does not say, and mostly goes to its nearest."""
+        """A neighbour of the first release does not say, and mostly goes to its nearest.
+
+        A later one is silent only while it has none, and may be waiting for ours.
+        """
         guards = self._routes.guards
         ways = [
             (guards[origin].distances[port] - 1, origin)
@@ -170,7 +173,7 @@ class Origins:
         if not ways:
             return None
         hops, origin = min(ways)
-        return Holds(0, origin, 0, hops, hops * self._cost(port))
+        return Holds(0, origin, 0, hops, hops * self._cost(port) + LOSSY * port.reports)
 
     def _is_lossy(self, port: Port) -> bool:
         if port.loss < MENDED:

@@ -13,6 +13,7 @@ from protocol.learners.adaptive.quotes import (
     Paths,
     Quote,
     QuoteRequest,
+    differs,
     tolerance,
 )
 from protocol.learners.adaptive.shares import NEGLIGIBLE, Shares
@@ -183,7 +184,7 @@ class Adaptive(Learner):
             link.update(params.hop_delay, slowest, longest)
             cost, *rest = self._priced.get(port, (0.0, 0.0, 0.0))
             is_stale |= (is_new := rest != [link.idle, link.unit])
-            if is_new or abs(link.cost - cost) > tolerance(link.cost, link.idle, link.unit) / 4:
+            if is_new or differs(link.cost, cost, link.idle, link.unit, 0.25):
                 self._priced[port], is_changed = (link.cost, link.idle, link.unit), True
         if is_changed:
             self._awake.update(dict.fromkeys(self.node.destinations))

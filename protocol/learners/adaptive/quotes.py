@@ -9,6 +9,7 @@ from protocol.wire.codec import message
 
 TIE = 0.2  # of an idle hop: paths this alike when idle are equally good
 NARROW = 0.7  # of the best path's capacity, below which a connection is better off sharing that
+TRACE = 0.01  # of an idle hop
 BALANCES, RELAYS = 1, 2
 
 
@@ -45,7 +46,7 @@ class Quote(NamedTuple):
     def differs(self, other: "Quote", hop: float) -> bool:
         """By half of what its receiver would act on. `hop` is the cost of an idle hop."""
         return (
-            abs(self.value - other.value) > tolerance(self.value, self.idle, hop) / 2
+            differs(self.value, other.value, self.idle, hop, 0.5)
             or abs(self.idle - other.idle) > TIE / 2 * hop
             or abs(self.narrowest - other.narrowest) > TIE / 2 * self.narrowest
             or self.overrun != other.overrun
@@ -71,6 +72,12 @@ class Shed(NamedTuple):
 def tolerance(value: float, idle: float, hop: float) -> float:
     """The difference of cost that is not worth acting on. Load is the noisy part."""
     return 0.3 * hop + 0.2 * max(value - idle, 0.0)
+
+
+def differs(value: float, before: float, idle: float, hop: float, part: float) -> bool:
+    """By that part of the tolerance. The end of all load is news too, or a trace would stay."""
+    has_emptied = 10 * (value - idle) < TRACE * hop < before - idle
+    return has_emptied or abs(value - before) > part * tolerance(value, idle, hop)
 
 
 class Paths:

@@ -93,6 +93,7 @@ class Shares:
         shares, even = self.now, 1 / len(tied)
         if not shares.keys() <= set(tied) or max(shares.values()) < even + LEAST_SHARE:
             return True
+        pace = 1.0 if all(port.utilisation < NEGLIGIBLE for port in tied) else 0.2
         for port in tied:
-            shares[port] = (4 * shares.get(port, 0.0) + even) / 5
+            shares[port] = (1 - pace) * shares.get(port, 0.0) + pace * even
         return False
