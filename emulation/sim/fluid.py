@@ -1,14 +1,13 @@
 """The data plane, as a fluid: rates split by the installed shares, and queues fill and overflow."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 
 from emulation.sim.network import PACKET_BYTES, STEP, Host, Totals, Wire
+from emulation.sim.spread import Rates, Spread
 from emulation.sim.transfers import TTL, Transfer, share_out
-
-TRICKLE = 1.0  # bit/s, below which traffic in a loop is not followed further
 
 
 @dataclass(frozen=True)
@@ -30,24 +29,21 @@ class Fluid:
     def __init__(self, wires: Sequence[Wire], rng: Random) -> None:
         self._wires = wires
         self._rng = rng
-        self.demands: dict[Host, dict[Host, float]] = {}  # by destination, then by source
+        self._spread = Spread(wires, {})
         self.transfers: list[Transfer] = []
 
+    @property
+    def demands(self) -> Rates:
+        return self._spread.demands
+
+    @demands.setter
+    def demands(self, demands: Rates) -> None:
+        self._spread = Spread(self._wires, demands)
+
     def step(self) -> Flow:
-        for wire in self._wires:
-            wire.offered = 0.0
-        delivered = hop_bits = delay_bits = 0.0
-        for destination, sources in self.demands.items():
-            front: Mapping[Host, float] = sources
-            splits: dict[Host, dict[Wire, float]] = {}
-            ages: dict[Host, float] = {}
-            for hops in range(1, TTL):
-                front, ages = self._advance(front, ages, destination.id, splits)
-                delay_bits += ages.pop(destination, 0.0)
-                arrived = front.pop(destination, 0.0)
-                delivered, hop_bits = delivered + arrived, hop_bits + hops * arrived
-                if not front:
-                    break
+        offered, delivered, hop_bits, delay_bits = self._spread.follow()
+        for wire, rate in zip(self._wires, offered, strict=True):
+            wire.offered = rate
         share_out(self.transfers)
         for wire in self._wires:
             wire.flows = {}
@@ -56,7 +52,7 @@ class Fluid:
             for wire in transfer.path:
                 wire.flows[transfer.flow] = transfer.rate
         return Flow(
-            sum(sum(sources.values()) for sources in self.demands.values()),
+            self._spread.total,
             delivered,
             hop_bits / delivered if delivered else 0.0,
             max((wire.offered / wire.rate for wire in self._wires), default=0.0),
@@ -73,28 +69,6 @@ class Fluid:
             path += self._rng.choices(list(split), list(split.values()))
             source = path[-1].receiver
         return path
-
-    def _advance(
-        self,
-        front: Mapping[Host, float],
-        ages: Mapping[Host, float],
-        destination: int,
-        splits: dict[Host, dict[Wire, float]],
-    ) -> tuple[dict[Host, float], dict[Host, float]]:
-        """One hop further. `ages` has each rate of `front`, times its mean delay so far."""
-        ahead: dict[Host, float] = {}
-        aged: dict[Host, float] = {}
-        for host, rate in front.items():
-            age = ages.get(host, 0.0) / rate
-            if host not in splits:
-                splits[host] = host.forwarding(destination)
-            for wire, share in splits[host].items():
-                wire.offered += rate * share
-                if (passing := rate * share * wire.passes) > TRICKLE:
-                    receiver = wire.receiver
-                    ahead[receiver] = ahead.get(receiver, 0.0) + passing
-                    aged[receiver] = aged.get(receiver, 0.0) + passing * (age + wire.latency)
-        return ahead, aged
 
     def _queue(self, wire: Wire) -> None:
         # Packets arrive at random, so a router's counters are as noisy as a Poisson count.
