@@ -7,7 +7,7 @@ report that time with their route to it, and the report travels with the route.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 from protocol.neighbors.liveness import MAX_GRACE, USUAL_HOLD
@@ -46,13 +46,16 @@ class _LongHold:
 class Silence:
     def __init__(self) -> None:
         self._holds: dict[int, list[_LongHold]] = {}  # by router, until they are over
+        # All destinations that one neighbour's silence freezes ask the same question.
+        self._ends: dict[tuple[float, float], float] = {}
 
     def __contains__(self, router: int) -> bool:
         return router in self._holds
 
     def note(self, router: int, seconds: int, is_reachable: bool, now: float) -> None:
         """The latest report. Of a router that we cannot reach, we go by the last one."""
-        holds = [hold for hold in self._holds.pop(router, ()) if hold.over_at > now]
+        before = self._holds.pop(router, [])
+        holds = [replace(hold) for hold in before if hold.over_at > now]
         if seconds and all(hold.seconds != seconds for hold in holds):
             holds.append(_LongHold(seconds, now))
         for hold in holds:
@@ -62,13 +65,21 @@ class Silence:
             hold.over_at = math.inf if hold.seconds == seconds else over_at
         if holds:
             self._holds[router] = holds
+        if holds != before:
+            self._ends.clear()
 
     def forget_past(self, now: float) -> None:
         holds = self._holds.items()
         self._holds = {r: each for r, each in holds if any(hold.over_at > now for hold in each)}
+        self._ends.clear()
 
     def ends(self, missed_at: float, earliest: float) -> float:
         """When a neighbour that we missed at that time can do no more harm."""
+        if (missed_at, earliest) not in self._ends:
+            self._ends[missed_at, earliest] = self._find_end(missed_at, earliest)
+        return self._ends[missed_at, earliest]
+
+    def _find_end(self, missed_at: float, earliest: float) -> float:
         end = earliest
         for hold in sorted(chain(*self._holds.values()), key=lambda hold: hold.since):
             if hold.since <= end:  # a restart that begins while we wait prolongs the wait

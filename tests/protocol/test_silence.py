@@ -1,11 +1,14 @@
 """A dead daemon's kernel forwards on, and so does a restarting one's. Neither may close a cycle."""
 
 from dataclasses import replace
+from random import Random
+from unittest.mock import patch
 
 import pytest
 
 from emulation.sim import Simulation
 from emulation.topology import Link, Topology
+from protocol.routes.silence import Silence
 
 
 def chain(**options):
@@ -188,3 +191,25 @@ def test_a_long_hold_is_forgotten_when_its_router_takes_quicker_timers(hello, wi
         router.configure(replace(router.context.settings, hello=hello))
     sim.run(within)
     assert far.hold == 0
+
+
+def test_destinations_that_froze_together_share_one_search_of_the_holds():
+    silence = Silence()
+    for router in range(100):
+        silence.note(router, 5, True, 0.0)
+    with patch.object(silence, "_find_end", wraps=silence._find_end) as search:
+        for router in range(100):
+            silence.note(router, 5, True, 1.0)
+            assert silence.ends(1.0, 2.0) > 6
+    assert search.call_count == 1
+
+
+def test_a_remembered_end_is_never_out_of_date():
+    silence, rng = Silence(), Random(1)
+    for now in range(1000):
+        silence.note(rng.randrange(4), rng.choice([0, 3, 20]), rng.random() < 0.5, now)
+        if rng.random() < 0.2:
+            silence.ends(now // 10 * 10, now // 10 * 10 + 1)
+            silence.forget_past(now + 0.9)
+        question = now // 10 * 10, now // 10 * 10 + 1
+        assert silence.ends(*question) == silence._find_end(*question)
