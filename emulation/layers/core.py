@@ -144,7 +144,7 @@ class Note(Message):
 
 @layer(15, "carries")
 class Carries(Message):
-    fields_desc = [FlagsField("families", 0, 8, ["ipv4", "ipv6"])]
+    fields_desc = [FlagsField("families", 0, 8, {1: "ipv4", 2: "ipv6", 128: "keeps-levels"})]
 
 
 @layer(104, "holds")

@@ -61,3 +61,13 @@ class TrainResult(Message):
 @layer(97, "reluctance")
 class Reluctance(Message):
     fields_desc = [RouterIdField("destination"), ByteField("level", 0)]
+
+
+@layer(105, "level")
+class Level(Message):
+    fields_desc = [RouterIdField("destination"), ByteField("level", 0), IntField("serial", 0)]
+
+
+@layer(106, "level-ack")
+class LevelAck(Message):
+    fields_desc = [RouterIdField("destination"), IntField("serial", 0)]

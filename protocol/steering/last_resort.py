@@ -12,31 +12,27 @@ from protocol.neighbors.neighbor import Neighbor
 from protocol.node import DRAINED, Port
 from protocol.routes.table import RouteTable
 from protocol.shared.context import Context
+from protocol.steering.levels import Levels
 from protocol.wire.messages import USES_YOU
 from protocol.wire.steering import Reluctance
 
 EVERYTHING = "*"  # in place of an interface's name: the whole router
 MOST = 255
-LIFE = 10.0  # seconds for which a neighbour's word holds; it is repeated every second
-ZERO_REPEATS = 3
 
 
 class LastResort:
     def __init__(
         self, context: Context, neighbors: Mapping[Port, Neighbor], routes: RouteTable
     ) -> None:
-        self._context = context
         self._neighbors = neighbors
         self._routes = routes
         self.drained: set[str] = set()
-        self._heard: dict[int, dict[Port, tuple[int, float]]] = {}  # each with its time
-        self._told: dict[int, int] = {}
-        self._cleared: dict[int, int] = {}  # the repeats of a 0 that are still due
+        self.levels = Levels(context, neighbors, self._on_heard)
         self._any_link = False
         self._changed: set[int] = set()
 
     def narrow(self, destination: int, distances: Mapping[Port, int]) -> Mapping[Port, int]:
-        if not self._any_link and destination not in self._heard:
+        if not self._any_link and destination not in self.levels.heard:
             return distances
         levels = {port: self._level(destination, port) for port in distances}
         least = min(levels.values(), default=0)
@@ -56,50 +52,18 @@ class LastResort:
         self._any_link = any(port.last_resort for port in self._neighbors)
 
     def hear(self, port: Port, message: Reluctance) -> None:
-        destination, level = message
-        if destination not in self._routes.guards:
-            return
-        heard = self._heard.setdefault(destination, {})
-        before, _ = heard.pop(port, (0, 0.0))
-        if level:
-            heard[port] = level, self._context.now
-        elif not heard:
-            del self._heard[destination]
-        if level != before:
-            self._changed.add(destination)
-            self._routes.stale[destination] = None
+        self.levels.on_reluctance(port, message)
 
     def tell_changes(self, rewritten: Iterable[int]) -> None:
         """Call it after the routes have settled."""
-        if not (self._any_link or self._heard or self._told or self._changed):
+        if not (self._any_link or self.levels.heard or self.levels.told or self._changed):
             return
         changed, self._changed = self._changed.union(rewritten), set()
         for destination in sorted(changed):
             guard = self._routes.guards.get(destination)
             hops = guard.installed.shares if guard and guard.installed else {}
             level = min(max((self._level(destination, port) for port in hops), default=0), MOST)
-            if level == self._told.get(destination, 0):
-                continue
-            if level:
-                self._told[destination] = level
-                self._cleared.pop(destination, None)
-            else:
-                del self._told[destination]
-                self._cleared[destination] = ZERO_REPEATS
-            self._send(destination, level)
-
-    def tidy(self) -> None:
-        for destination, level in self._told.items():
-            self._send(destination, level)
-        for destination in self._cleared:
-            self._send(destination, 0)
-        self._cleared = {d: left - 1 for d, left in self._cleared.items() if left > 1}
-        for destination, heard in list(self._heard.items()):
-            if destination not in self._routes.guards:
-                del self._heard[destination]
-            for port, (_, at) in list(heard.items()):
-                if port not in self._neighbors or at < self._context.now - LIFE:
-                    self.hear(port, Reluctance(destination, 0))
+            self.levels.tell(destination, level)
 
     def still_carried(self, replaceable: Container[int] = ()) -> dict[str, int]:
         """For each drained interface, the destinations whose traffic it should be rid of.
@@ -119,9 +83,10 @@ class LastResort:
         return counts
 
     def _level(self, destination: int, port: Port) -> int:
-        heard = self._heard.get(destination)
-        return port.last_resort + (heard[port][0] if heard and port in heard else 0)
+        heard = self.levels.heard.get(destination)
+        return port.last_resort + (heard.get(port, 0) if heard else 0)
 
-    def _send(self, destination: int, level: int) -> None:
-        for neighbor in self._neighbors.values():
-            neighbor.channel.queue(Reluctance(destination, level), False)
+    def _on_heard(self, destination: int) -> None:
+        if destination in self._routes.guards:
+            self._changed.add(destination)
+            self._routes.stale[destination] = None

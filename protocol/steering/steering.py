@@ -18,9 +18,10 @@ from protocol.steering.overflow import Overflow
 from protocol.steering.screen import Screen
 from protocol.wire.codec import Message
 from protocol.wire.messages import About, Page, Route
-from protocol.wire.steering import FAMILY_BITS, Carries, Holds
+from protocol.wire.steering import FAMILY_BITS, KEEPS_LEVELS, Carries, Holds, Level, LevelAck
 
-Rider = Note | Carries | Holds
+# The last two ride on nothing, but need what all state has: a late datagram is not taken.
+Rider = Note | Carries | Holds | Level | LevelAck
 
 
 class Saved(msgspec.Struct):
@@ -60,7 +61,8 @@ class Steering:
             return self._prefixes.pages.note(state[:2])
         if isinstance(state, About):
             families = self._neighbors[port].interface.families_to(port.address)
-            return Carries(sum(FAMILY_BITS[version] for version in families))
+            self.last_resort.levels.tell_again(port)  # an `about` makes them lapse there
+            return Carries(sum(FAMILY_BITS[version] for version in families) | KEEPS_LEVELS)
         return None
 
     def on_route(self, neighbor: Neighbor, route: Route) -> None:
@@ -69,18 +71,25 @@ class Steering:
         self.screen.receive(neighbor, route)
 
     def on_rider(self, neighbor: Neighbor, rider: Rider) -> None:
-        port = neighbor.port
+        port, levels = neighbor.port, self.last_resort.levels
         if isinstance(rider, Holds):
             self.origins.hear(port, rider.destination, rider)
         elif isinstance(rider, Note):
             self._prefixes.pages.receive_note(rider, neighbor)
-        elif self.screen.far_ends.get(port) != rider.families:
-            self.screen.far_ends[port], self._seen = rider.families, -1
-            self.screen.review([d for d in self._routes.guards if d >= FIRST_SHARED])
+        elif isinstance(rider, Level):
+            levels.on_level(port, rider)
+        elif isinstance(rider, LevelAck):
+            levels.on_ack(port, rider)
+        else:
+            levels.meet(port, bool(rider.families & KEEPS_LEVELS))
+            if self.screen.far_ends.get(port) != rider.families:
+                self.screen.far_ends[port], self._seen = rider.families, -1
+                self.screen.review([d for d in self._routes.guards if d >= FIRST_SHARED])
 
     def on_port_down(self, port: Port) -> None:
         self.screen.forget(port)
         self.origins.forget(port)
+        self.last_resort.levels.forget(port)
 
     def narrow(self, destination: int, distances: Mapping[Port, int]) -> Mapping[Port, int]:
         """The ways among which a learner may choose."""
@@ -118,7 +127,7 @@ class Steering:
         self.families.update()
         self.origins.review_links(reloaded)
         if not reloaded:
-            self.last_resort.tidy()
+            self.last_resort.levels.tidy()
             self._overflow.review()
 
     def save(self, position: Mapping[Port, int]) -> Saved:
@@ -141,3 +150,4 @@ class Steering:
             self.screen.withheld[port] = {r.destination: r for r in saved.withheld.get(index, ())}
             if index in saved.far_ends:
                 self.screen.far_ends[port] = saved.far_ends[index]
+                self.last_resort.levels.meet(port, bool(saved.far_ends[index] & KEEPS_LEVELS))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from protocol.wire.codec import message
 
 FAMILY_BITS = {4: 1, 6: 2}
+KEEPS_LEVELS = 128  # beside them: the sender takes `level`, and needs no `reluctance`
 
 
 @message(15, "carries", "B")
@@ -29,3 +30,18 @@ class Reluctance(NamedTuple):
 
     destination: int
     level: int
+
+
+@message(105, "level", "IBI")
+class Level(NamedTuple):
+    """A reluctance that holds until the next one. It is repeated only until it is acknowledged."""
+
+    destination: int
+    level: int
+    serial: int
+
+
+@message(106, "level-ack", "II")
+class LevelAck(NamedTuple):
+    destination: int
+    serial: int

@@ -2,7 +2,9 @@
 
 import pytest
 
+from protocol.steering.levels import LIFE
 from tests.protocol.simulated import network, running, share
+from tests.released.simulated import Mixed
 
 
 def lossless(sim, seconds):
@@ -52,3 +54,71 @@ def test_a_drained_link_that_is_the_only_way_stays_in_use_and_says_so():
     sim.drain("r1")
     lossless(sim, 3)
     assert sim.routers["r1"].steering.last_resort.still_carried() == {"eth0": 1, "eth1": 1}
+
+
+def levels_sent(sim):
+    counts = [router.context.counters.sent.items() for router in sim.routers.values()]
+    names = "Level", "LevelAck", "Reluctance"
+    return sum(n for each in counts for kind, n in each if kind.__name__ in names)
+
+
+def agree(sim):
+    """Whether each router has exactly what its neighbours have told it."""
+    levels = {router.id: router.steering.last_resort.levels for router in sim.routers.values()}
+    return all(
+        levels[port.router].told
+        == {d: heard[port] for d, heard in levels[router.id].heard.items() if port in heard}
+        for router in sim.routers.values()
+        for port in router.ports
+    )
+
+
+def reload(sim):
+    with sim.acting("r1") as router:
+        router.configure(router.settings)
+
+
+def flap_on_bad_links(sim):
+    sim.loss, sim.reorder, sim.repeats = 0.3, 0.3, 0.2
+    for _ in range(5):
+        sim.undrain("r1")
+        sim.run(0.3)
+        sim.drain("r1")
+        sim.run(0.3)
+    sim.loss = sim.reorder = sim.repeats = 0.0
+
+
+EVENTS = {  # and whether r1 is still drained
+    "nothing": (lambda sim: None, True),
+    "reload": (reload, True),
+    "a neighbour restarts": (lambda sim: sim.restart("r0"), True),
+    "changes are lost and overtaken": (flap_on_bad_links, True),
+    "undrained just before a restart": (lambda sim: (sim.undrain("r1"), sim.restart("r1")), False),
+}
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_levels_hold_without_being_repeated(event):
+    sim = running(network("line:3"), algorithm="shortest-path", hello=0.5, multiplier=10)
+    sim.drain("r1")
+    sim.run(2)
+    action, is_drained = EVENTS[event]
+    action(sim)
+    sim.run(LIFE + 4)
+    before = levels_sent(sim)
+    sim.run(3)
+    assert levels_sent(sim) == before > 0
+    assert agree(sim)
+    assert bool(sim.routers["r0"].steering.last_resort.levels.heard) == is_drained
+
+
+@pytest.mark.parametrize("old", [{"r0", "r2"}, {"r1", "r3"}])
+def test_a_drain_lasts_beside_routers_that_forget_levels(old):
+    sim = Mixed(network("ring:7"), old=old, release="79eefcd", hello=0.5)
+    sim.run(3)
+    sim.drain("r2")
+    sim.run(LIFE + 3)
+    assert share(sim, "r0", "r3", "r6") == share(sim, "r1", "r3", "r0") == 1
+    sim.undrain("r2")
+    sim.run(4)
+    assert share(sim, "r1", "r3", "r2") > 0.9
