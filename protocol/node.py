@@ -88,6 +88,9 @@ class Node(Protocol):
     def installed(self, destination: int) -> Mapping[Port, float]:
         """The shares that the loop guard has admitted, summing to 1; empty if unreachable."""
 
+    def users(self, destination: int) -> Collection[Port]:
+        """The neighbours that forward its packets to us."""
+
     def locate(self, address: IPv4Address | IPv6Address) -> int | None:
         """The destination whose prefix matches longest; our own id if we announce it."""
 

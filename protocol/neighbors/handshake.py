@@ -95,7 +95,9 @@ class Handshakes:
                 known = {port.address for port in ports if port.interface == name}
                 targets = [each for each in segment.interface.discovery if each not in known]
                 for target in targets:
-                    self._sender.send_outside(segment.interface, target, 0, 0, POLL * (name not in met))
+                    self._sender.send_outside(
+                        segment.interface, target, 0, 0, POLL * (name not in met)
+                    )
                 segment.discover_at = now + segment.gap * self._context.rng.uniform(0.9, 1.0)
                 longest = SLOW_DISCOVERY if name in met else DISCOVERY_INTERVAL
                 if name in met and segment.interface.last_resort:

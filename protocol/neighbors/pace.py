@@ -37,4 +37,6 @@ class Pace:
 
     def stretched(self, interval: float, lateness: float) -> float:
         """A late daemon asks for a longer hold time, which fewer hellos can cover."""
-        return interval if self.timing.is_fixed else max(interval, min(lateness / 2, SLOWEST))
+        if self.timing.is_fixed:
+            return interval
+        return max(interval, min(interval + lateness / 2, SLOWEST))

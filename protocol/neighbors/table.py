@@ -127,7 +127,11 @@ class NeighborTable:
         if neighbor and not header.token and header.router == neighbor.port.router:
             # Its multicast. If it has restarted, it needs a hello of ours to begin anew.
             hello = _hello_in(decode_blocks(data, end))
-            if hello and hello.flags & POLL and self._strangers[name].take(context.now, STRANGER_RATE):
+            if (
+                hello
+                and hello.flags & POLL
+                and self._strangers[name].take(context.now, STRANGER_RATE)
+            ):
                 neighbor.hello_now()
             return None
         if not self._strangers[name].take(context.now, STRANGER_RATE):

@@ -85,6 +85,13 @@ class Guard(Order):
             return 100
         return round(100 * weight / sum(self.wish.values())) if weight else 0
 
+    def depends_on(self, port: Port) -> bool:
+        """Whether anything here may change if that neighbour goes."""
+        if self.rank != self.floor or self.is_urgent or self.hold or self.attempts:
+            return True
+        is_nearest = self.distances.get(port, 0) <= self.distance
+        return is_nearest or port in self.wish or self.is_below(port)
+
     def is_stranded(self, port: Port) -> bool:
         """Whether that neighbour may have no route."""
         return port not in self.distances or bool(self.heard[port].flags & URGENT)

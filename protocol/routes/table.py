@@ -157,9 +157,14 @@ class RouteTable:
         self._holds.pop(port, None)
         self._doubted.pop(port, None)
         self._silence.forget_past(now)
-        for guard in self.guards.values():
+        cut: dict[int, None] = {}
+        for destination, guard in self.guards.items():
+            if port in guard.hops:
+                cut[destination] = None
+            elif destination >= FIRST_SHARED or guard.depends_on(port):
+                self.stale[destination] = None
             guard.lose(port, now, forwards_until)
-        self.reconsider_all()
+        self.stale = cut | self.stale  # those that are losing packets come first
 
     def distrust(self, port: Port) -> None:
         """Forward nothing through that neighbour until it has told us its routes again."""

@@ -14,10 +14,11 @@ from protocol.routes.table import RouteTable
 from protocol.shared.context import Context
 from protocol.steering.steering import Steering
 from protocol.wire.codec import KIND_OF, Message
-from protocol.wire.messages import LEARNER_CODES
+from protocol.wire.messages import LEARNER_CODES, USES_YOU
 from protocol.wiring.timers import BATCH
 
 LEARNER_SHARE = 0.05  # of a link's capacity, at most, for a learner's messages
+LEAST_ALLOWANCE = 100.0  # bytes a second, so that a link that is too slow can still say so
 SAMPLES = 160  # packets a second from a link whose flows a learner looks at
 
 _NO_PORTS: Mapping[Port, int] = {}
@@ -73,6 +74,10 @@ class View:
         installed = guard.installed if guard and guard.lost_at is None else None
         return installed.shares if installed else _NO_PORTS
 
+    def users(self, destination: int) -> Collection[Port]:
+        guard = self._routes.guards.get(destination)
+        return [p for p, route in guard.heard.items() if route.flags & USES_YOU] if guard else ()
+
     def locate(self, address: IPv4Address | IPv6Address) -> int | None:
         return self._prefixes.locate(address)
 
@@ -84,9 +89,7 @@ class View:
             return
         kind, dropped = KIND_OF[type(message)], self._context.counters.dropped
         size = kind.checked_size(message) if kind.code in LEARNER_CODES else 0
-        allowance = max(
-            port.capacity * LEARNER_SHARE / 8, 100.0
-        )  # a link too slow must still say so
+        allowance = max(port.capacity * LEARNER_SHARE / 8, LEAST_ALLOWANCE)
         if kind.code in LEARNER_CODES and not neighbor.outbound.take(self.now, allowance, size):
             dropped["learner_rate"] += 1
             port.missed += 1

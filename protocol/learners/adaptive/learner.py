@@ -1,8 +1,9 @@
 """Each round: price the links, quote our paths to the neighbours, and move a little traffic."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, field
+from itertools import islice
 
 from protocol.learners.adaptive.flows import LargeFlows
 from protocol.learners.adaptive.placement import Placement
@@ -26,6 +27,7 @@ from protocol.wire.codec import MAX_COST, Message
 
 FULL, OVERFLOWING = load_price(1.0), load_price(1.05)
 REFRESH = 60.0  # seconds after which quotes are repeated, though none seems to have been lost
+TURNS = 12  # destinations with news that a round looks at, unless a link overflows
 RESTORED = 1.5  # seconds for which the shares from before a restart stand, while we catch up
 
 
@@ -50,6 +52,15 @@ class _Destination:
     paths: Paths | None = None
     is_stale: bool = True  # `paths` must be recomputed
     moves_from: float = 0.0  # the shares stand until then
+    dearest: float = math.inf  # the cost of its dearest next hop, when it was last visited
+
+    def depends_on(self, dearer: Set[Port], cheaper: Set[Port]) -> bool:
+        """Whether a new price of these links could change its shares or its quotes."""
+        if self.paths is None or not dearer.isdisjoint(self.shares.now):
+            return True
+        return any(
+            self.paths.idle.get(port, math.inf) <= self.dearest + self.paths.hop for port in cheaper
+        )
 
 
 class _Links(dict[Port, LinkPrice]):
@@ -73,6 +84,7 @@ class Adaptive(Learner):
         self._placement = Placement(node, self._links, self._flows, self._paths_to)
         self._destinations: dict[int, _Destination] = {}
         self._awake: dict[int, None] = {}  # the others rest until there is news for them
+        self._moving: dict[int, None] = {}  # traffic is leaving a full path
         self._priced: dict[Port, tuple[float, float, float]] = {}  # when they last woke any
         self._refreshed: dict[Port, tuple[int, float]] = {}  # its `missed`, and the time
         self._narrowest: dict[Port, float] = {}  # bit/s of the slowest path that each has quoted
@@ -102,7 +114,12 @@ class Adaptive(Learner):
             state.is_stale |= before is None or before.path != message.path
             capacity = REFERENCE / (message.narrowest or 1)
             self._narrowest[port] = min(self._narrowest.get(port, math.inf), capacity)
-            if before != message:
+            is_used = port in state.shares.now or state.is_stale
+            if before != message and (
+                is_used
+                or message.value < state.dearest
+                or (before and message.balances != before.balances)
+            ):
                 self._awake[message.destination] = None
             if before and port in state.shares.wish and _is_alarming(message, before):
                 self._visit(message.destination)
@@ -118,16 +135,22 @@ class Adaptive(Learner):
         self._refresh()
         self._placement.run()
         self.flow_moves = self._flows.moves
-        awake, self._awake = self._awake, {}
-        self._is_overflowing = False
-        for destination in awake:
+        is_starved, is_full = (
+            self.node.is_starved,
+            any(k.utilisation > 1 for k in self._links.values()),
+        )
+        due = list(islice(self._awake, None if is_full and not is_starved else TURNS))
+        moving, self._moving, self._is_overflowing = self._moving, {}, False
+        for destination in moving | dict.fromkeys(due):
+            self._awake.pop(destination, None)
             self._visit(destination)
         # Short of CPU, quick steps take effect late and overshoot.
-        is_quick = self._is_overflowing and not self.node.is_starved
-        self.interval = self.params.round / (2 if is_quick else 1)
+        self.interval = self.params.round * (
+            2 if is_starved else 0.5 if self._is_overflowing else 1
+        )
 
     def has_work(self) -> bool:
-        return bool(self._awake or self._flows.known)
+        return bool(self._awake or self._moving or self._flows.known)
 
     def on_port_down(self, port: Port) -> None:
         for table in (self._links, self._priced, self._refreshed, self._narrowest):
@@ -177,7 +200,7 @@ class Adaptive(Learner):
         ports, params, flows = self.node.ports, self.params, self._flows
         slowest = max((self._links[port].unit for port in ports), default=0.0)
         longest = max((self._links[port].delay for port in ports), default=0.0)
-        is_changed = is_stale = False
+        is_stale, dearer, cheaper = False, set(), set()
         for port in ports:
             link = self._links[port]
             link.read_load(flows.load(port), flows.collisions(port), params.smoothing, elapsed)
@@ -185,11 +208,12 @@ class Adaptive(Learner):
             cost, *rest = self._priced.get(port, (0.0, 0.0, 0.0))
             is_stale |= (is_new := rest != [link.idle, link.unit])
             if is_new or differs(link.cost, cost, link.idle, link.unit, 0.25):
-                self._priced[port], is_changed = (link.cost, link.idle, link.unit), True
-        if is_changed:
-            self._awake.update(dict.fromkeys(self.node.destinations))
-        for state in self._destinations.values() if is_stale else ():
-            state.is_stale = True
+                self._priced[port] = link.cost, link.idle, link.unit
+                (dearer if link.cost > cost else cheaper).add(port)
+        for destination, state in self._destinations.items() if dearer or cheaper else ():
+            state.is_stale |= is_stale
+            if is_stale or state.depends_on(dearer, cheaper):
+                self._awake[destination] = None
 
     def _refresh(self) -> None:
         """Tell a neighbour all our quotes again, if it may lack some."""
@@ -259,6 +283,7 @@ class Adaptive(Learner):
         state = self._state(destination)
         q = self._q(state, {port: paths.distances[port] for port in paths.idle})
         shares = state.shares
+        state.dearest = max(q.get(port, math.inf) for port in shares.now)
         is_settled = False
         if paths.distances.keys() >= installed.keys():  # or a reroute is under way
             self._tell(destination, state, paths, q)
@@ -269,6 +294,10 @@ class Adaptive(Learner):
                 )
                 self._prefer_fast_paths(state, paths, q)
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
+                if not is_settled and any(
+                    q[p] > FULL * paths.narrowest[p] for p in installed if p in q
+                ):
+                    self._moving[destination] = None
         if not is_settled:
             self._awake[destination] = None
         shares.hand_over()
@@ -302,7 +331,11 @@ class Adaptive(Learner):
         if not installed:
             return
         ours, by = _quote(destination, paths, q, installed)
+        # A neighbour that neither uses us nor might gain by it needs only a rough figure.
+        users = self.node.users(destination)
         for port in self.node.ports:
+            if port.router == destination:
+                continue
             quote, via = ours, by
             if port in state.shares.wish and len(installed) > (port in installed):
                 quote = ours._replace(balances=BALANCES)
@@ -315,8 +348,13 @@ class Adaptive(Learner):
             if via.interface == port.interface and via is not port:
                 quote = quote._replace(balances=quote.balances | RELAYS)
             before = state.told.get(port)
-            is_news = not before or quote.differs(before.at(paths.distance), paths.hop)
-            if is_news and port.router != destination:
+            theirs = state.quotes.get(port)
+            is_heeded = (
+                port in users
+                or not (before and theirs)
+                or min(quote.value, before.value) < theirs.value
+            )
+            if not before or quote.differs(before.at(paths.distance), paths.hop, is_heeded):
                 state.told[port] = quote
                 self.node.send(port, quote, urgent=bool(before and _is_alarming(quote, before)))
 

@@ -9,6 +9,7 @@ from protocol.wire.codec import message
 
 TIE = 0.2  # of an idle hop: paths this alike when idle are equally good
 NARROW = 0.7  # of the best path's capacity, below which a connection is better off sharing that
+ROUGH = 4.0  # tolerances
 TRACE = 0.01  # of an idle hop
 BALANCES, RELAYS = 1, 2
 
@@ -43,10 +44,10 @@ class Quote(NamedTuple):
         idle = self.idle * hops / self.hops
         return self._replace(value=max(self.value - self.idle, 0.0) + idle, idle=idle, hops=hops)
 
-    def differs(self, other: "Quote", hop: float) -> bool:
-        """By half of what its receiver would act on. `hop` is the cost of an idle hop."""
+    def differs(self, other: "Quote", hop: float, is_heeded: bool = True) -> bool:
+        """By half of what a receiver that heeds it would act on. `hop` is an idle hop's cost."""
         return (
-            differs(self.value, other.value, self.idle, hop, 0.5)
+            differs(self.value, other.value, self.idle, hop, 0.5 if is_heeded else ROUGH)
             or abs(self.idle - other.idle) > TIE / 2 * hop
             or abs(self.narrowest - other.narrowest) > TIE / 2 * self.narrowest
             or self.overrun != other.overrun

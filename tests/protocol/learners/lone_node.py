@@ -41,6 +41,9 @@ class LoneNode:
     def installed(self, destination):
         return self.admitted.get(destination) or self.learner.weights(destination)
 
+    def users(self, destination):
+        return ()
+
     def send(self, port, message, *, urgent=False, probe=False):
         self.sent.append((port, message))
 
