@@ -23,6 +23,7 @@ _LONE_HELLO = BLOCK.size + 5  # bytes
 
 Message = tuple[Any, ...]
 M = TypeVar("M", bound=Message)
+_make: Any = tuple.__new__  # as a NamedTuple's `_make`, without a call into Python
 
 
 class Rejected(ValueError):
@@ -71,18 +72,21 @@ class Kind:
 
     def _check_floats(self, item: Message) -> None:
         """One that the receiver refuses would cost it the whole datagram."""
-        numbers = [(index, item[index], lowest) for index, lowest in self.floats]
-        if self.tail in ("f", "d"):
-            numbers += [(-1, number, self.tail_lowest) for number in item[-1]]
-        for index, number, lowest in numbers:
-            if not lowest <= number <= MAX_COST:
-                field = self.cls._fields[index]
-                problem = f"{self.cls.__name__}.{field} is {number}"
-                problem += f", but must be from {lowest:g} to {MAX_COST:g}"
-                if -MAX_COST <= number < 0:
-                    problem += "; for negative numbers, define a message with "
-                    problem += f'@message(..., signed=["{field}"])'
-                raise ValueError(problem)
+        for index, lowest in self.floats:
+            if not lowest <= item[index] <= MAX_COST:
+                raise ValueError(self._out_of_range(index, item[index], lowest))
+        for number in item[-1] if self.tail in ("f", "d") else ():
+            if not self.tail_lowest <= number <= MAX_COST:
+                raise ValueError(self._out_of_range(-1, number, self.tail_lowest))
+
+    def _out_of_range(self, index: int, number: float, lowest: float) -> str:
+        field = self.cls._fields[index]
+        problem = f"{self.cls.__name__}.{field} is {number}"
+        problem += f", but must be from {lowest:g} to {MAX_COST:g}"
+        if -MAX_COST <= number < 0:
+            problem += "; for negative numbers, define a message with "
+            problem += f'@message(..., signed=["{field}"])'
+        return problem
 
     def _misfit(self, item: Message) -> str:
         """Which field `pack` has failed on."""
@@ -106,8 +110,10 @@ class Kind:
                 if self.tail in "fd" and not all(self.tail_lowest <= x <= MAX_COST for x in rest):
                     raise Rejected("nonsense", f"{self.name} has an impossible number")
             items = [self.cls(*self.fixed.unpack_from(body), rest)]
+        elif len(body) == self.fixed.size:
+            items = [_make(self.cls, self.fixed.unpack(body))]
         else:
-            items = list(map(self.cls._make, self.fixed.iter_unpack(body)))
+            items = [_make(self.cls, fields) for fields in self.fixed.iter_unpack(body)]
         for index, lowest in self.floats:
             for item in items:
                 if not lowest <= item[index] <= MAX_COST:  # NaN fails too
@@ -151,23 +157,27 @@ def message(
 def encode_blocks(messages: Iterable[Message], room: int) -> list[bytes]:
     """Pack messages, in order, into as few datagram bodies of at most `room` bytes as they need."""
     bodies: list[bytes] = []
-    body = bytearray()
-    open_kind, start = None, 0
+    parts: list[bytes] = []  # of the body; a block's header is filled in as the block grows
+    open_kind, start, length, left = None, 0, 0, room
     for item in messages:
         kind = KIND_OF[type(item)]
-        data = kind.pack(item)
-        if kind is not open_kind or kind.tail or len(body) + len(data) > room:
-            if BLOCK.size + len(data) > room:
+        data = kind.pack(item) if kind.tail else kind.fixed.pack(*item)
+        size = len(data)
+        if kind is not open_kind or kind.tail or size > left:
+            if BLOCK.size + size > room:
                 continue  # the link cannot carry it at all, which to the sender is a loss
-            if len(body) + BLOCK.size + len(data) > room:
-                bodies.append(bytes(body))
-                body.clear()
-            open_kind, start = kind, len(body)
-            body += bytes(BLOCK.size)
-        body += data
-        BLOCK.pack_into(body, start, kind.code, len(body) - start - BLOCK.size)
-    if body:
-        bodies.append(bytes(body))
+            if BLOCK.size + size > left:
+                bodies.append(b"".join(parts))
+                parts, left = [], room
+            open_kind, start, length = kind, len(parts), 0
+            parts.append(b"")
+            left -= BLOCK.size
+        parts.append(data)
+        length += size
+        left -= size
+        parts[start] = BLOCK.pack(kind.code, length)
+    if parts:
+        bodies.append(b"".join(parts))
     return bodies
 
 
@@ -184,7 +194,7 @@ def decode_header(data: bytes) -> tuple[Header, int]:
         raise Rejected("version", f"protocol version {version}, but we speak {VERSION}")
     if HEADER.size + length > len(data):
         raise Rejected("malformed", "the body is cut short")
-    return Header(router, token, echo, counter), HEADER.size + length
+    return _make(Header, (router, token, echo, counter)), HEADER.size + length
 
 
 def decode_blocks(data: bytes, end: int) -> list[Message]:
