@@ -27,7 +27,7 @@ from emulation.layers.framing import LONGEST_LIST, Message, Part, RouterIdField,
 @layer(1, "hello")
 class Hello(Message):
     fields_desc = [
-        FlagsField("flags", 0, 8, ["poll", "doubt", "calm", "unheard"]),
+        FlagsField("flags", 0, 8, ["poll", "doubt", "calm", "unheard", "idle", "quiet"]),
         ShortField("interval", 50),  # ms, as is the hold time
         ShortField("hold", 150),
     ]

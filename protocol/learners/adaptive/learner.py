@@ -267,7 +267,13 @@ class Adaptive(Learner):
             q[port] = link.cost + (quote.at(hops - 1).value if quote else (hops - 1) * link.unit)
         # A neighbour that still balances traffic through us moves to its better way step by step.
         # Were we to turn towards it first, all that traffic would have to turn round at once.
-        balancing = [p for p, quote in quotes.items() if quote.balances & BALANCES and p in q]
+        balancing = [
+            port
+            for port, quote in quotes.items()
+            if quote.balances & BALANCES
+            and port in q
+            and port not in self.node.installed(quote.destination)
+        ]
         if 0 < len(balancing) < len(q):
             ours = min(cost for port, cost in q.items() if port not in balancing)
             for port in balancing:
