@@ -4,7 +4,7 @@ import select
 import socket
 import struct
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 
@@ -45,6 +45,20 @@ def all_pairs(routers: Sequence[str]) -> list[Pair]:
     """In an order that spreads successive packets over senders and receivers."""
     count = len(routers)
     return [(routers[i], routers[(i + k) % count]) for k in range(1, count) for i in range(count)]
+
+
+def first_missing(send: Callable[[list[Pair]], list[Pair]], pairs: list[Pair]) -> list[Pair]:
+    """Try a few pairs, and ever more while all deliver. Returns those that are left, failed first.
+
+    Traffic makes routers attentive, which takes CPU from a large lab that is still starting.
+    """
+    count = _BURST
+    while pairs:
+        missing = send(pairs[:count])
+        pairs, count = missing + pairs[count:], 2 * count
+        if missing:
+            break
+    return pairs
 
 
 def undelivered(

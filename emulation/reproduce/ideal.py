@@ -70,6 +70,9 @@ class IdealNode:
     def is_local(self, destination: int) -> bool:
         return destination == self.id
 
+    def users(self, destination: int) -> Collection[Port]:
+        return self.ports  # any of them may
+
     def locate(self, address: object) -> int | None:
         return None  # the papers' packets have no addresses
 

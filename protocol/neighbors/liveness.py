@@ -125,7 +125,9 @@ class Liveness:
         """
         if not self._poll and now < (overdue_at := self._overdue_at(now)):
             self.state = State.UP if self._hears_us else State.UNHEARD
-            return max(overdue_at, self.heard_at + self.hold - self.interval)  # spares a wake-up
+            # Looking a little later spares most wake-ups, and still leaves time for polls.
+            latest = self.hold + MAX_GRACE / 2 if self.is_quiet else self.hold - self.interval
+            return max(overdue_at, self.heard_at + latest)
         down_at = self.heard_at + self.hold + MAX_GRACE
         hold = max(self.hold, MARGIN * (self.interval + self.stall.at(now)))
         silent_at = self._poll.answer_by if self._poll else self.heard_at + hold
@@ -155,7 +157,7 @@ class Liveness:
         return is_due, self._poll_at
 
     def _overdue_at(self, now: float) -> float:
-        if self.is_quiet:  # polls must have time to mend a loss before the session ends
+        if self.is_quiet:
             return self.heard_at + self.hold + min(self.stall.at(now), MAX_GRACE / 2)
         return self.heard_at + min(MARGIN * self.interval, self.hold)
 

@@ -20,9 +20,10 @@ class Window:
 
     @property
     def gaps(self) -> float:
-        """The share of datagrams at which a run of losses begins. An outage is only one."""
+        """The share of datagrams at which up to three losses begin. More in a row are an outage."""
         arrived = self.arrived
-        return (arrived >> 1 & ~arrived).bit_count() / SIZE
+        ends_soon = arrived << 1 | arrived << 2 | arrived << 3
+        return (arrived >> 1 & ~arrived & ends_soon).bit_count() / SIZE
 
     def excuse(self) -> None:
         """We were restarting, or are behind with reading our sockets."""

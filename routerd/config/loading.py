@@ -59,8 +59,10 @@ class LinkTimers(_Table, frozen=True):
         hello, multiplier, idle = (u if g is None else g for g, u in zip(given, usual, strict=True))
         if hello < 0.01 or hello * multiplier > 60:
             raise ValueError("expected hello of at least 10ms, and hello × multiplier up to 60s")
-        if self.idle_hello is not None and not hello <= idle <= 60 - hello * multiplier:
-            raise ValueError("expected idle_hello from hello up to 60s less hello × multiplier")
+        if self.idle_hello is not None and idle < hello:
+            raise ValueError("expected an idle_hello that is no shorter than hello")
+        if idle > hello and idle + hello * multiplier > 60:
+            raise ValueError("expected idle_hello + hello × multiplier up to 60s")
         return Timing(float(hello), int(multiplier), float(idle))
 
 

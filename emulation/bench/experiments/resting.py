@@ -4,6 +4,7 @@ import socket
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 
 from emulation.bench.trial import Figures, Trial
 from emulation.errors import LabError
@@ -17,7 +18,6 @@ _QUIETING = 5.0  # for the last updates and BFD's slow start
 _BETWEEN_STARTS = 0.5  # so that one machine need not start several interpreters at a time
 _START_TIMEOUT = 120.0
 _SWEEP = 0.01
-_SAMPLE = 500  # pairs that are tried at a time
 _RESOLUTION = 0.02  # of the time so far
 
 
@@ -66,16 +66,14 @@ def await_delivery(
         began = time.monotonic()
         for router in after_starting:
             lab.start(router)
-        while pairs:
-            missing = reach.undelivered(sockets, pairs[:_SAMPLE], _SWEEP, tries=1)
-            pairs, waited = missing + pairs[_SAMPLE:], time.monotonic() - began
-            if missing:  # the daemons need the CPU more than we do
-                if waited > _START_TIMEOUT:
-                    source, destination = missing[0]
-                    raise LabError(f"after {waited:.0f} s, {source} does not reach {destination}")
-                trial.sleep(max(_SWEEP, _RESOLUTION * waited))
-                if lab.crashes():
-                    trial.check_daemons()
+        send = partial(reach.undelivered, sockets, patience=_SWEEP, tries=1)
+        while pairs := reach.first_missing(send, pairs):
+            if (waited := time.monotonic() - began) > _START_TIMEOUT:
+                source, destination = pairs[0]
+                raise LabError(f"after {waited:.0f} s, {source} does not reach {destination}")
+            trial.sleep(max(_SWEEP, _RESOLUTION * waited))  # the daemons need the CPU more than we
+            if lab.crashes():
+                trial.check_daemons()
         return time.monotonic() - began
 
 

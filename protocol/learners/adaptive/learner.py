@@ -200,7 +200,7 @@ class Adaptive(Learner):
         ports, params, flows = self.node.ports, self.params, self._flows
         slowest = max((self._links[port].unit for port in ports), default=0.0)
         longest = max((self._links[port].delay for port in ports), default=0.0)
-        is_stale, dearer, cheaper = False, set(), set()
+        is_stale, dearer, cheaper = False, set[Port](), set[Port]()
         for port in ports:
             link = self._links[port]
             link.read_load(flows.load(port), flows.collisions(port), params.smoothing, elapsed)

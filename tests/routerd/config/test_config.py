@@ -30,6 +30,11 @@ def config(tmp_path):
         ("version = 2", "version"),
         ("[timers]\nhello = 50", "timers.hello"),
         ('[timers]\nhello = "1ms"', "at least 10ms"),
+        ('[timers]\nidle_hello = "10ms"', "no shorter than hello"),
+        (
+            '[timers.interfaces."wwan*"]\nidle_hello = "90s"',
+            "interfaces.wwan*: expected idle_hello",
+        ),
         ('[capacity]\n"eth*" = "fast"', "capacity.eth*"),
         ("[kernel]\ntable = 255", "kernel's own"),
         ('[filters]\nimport = ["block 10.0.0.0/8"]', "'allow PREFIX' or 'deny PREFIX'"),
