@@ -10,7 +10,7 @@
 
 VENV ?= .venv
 BIN = $(VENV)/bin
-WORKERS ?= 4
+WORKERS ?= 6
 MAKEFLAGS += --no-print-directory
 
 LAB_PACKAGES = mininet iproute2 net-tools iputils-ping util-linux
@@ -32,6 +32,8 @@ AS_ROOT = $(shell [ $$(id -u) = 0 ] || unshare -Urnmpf --mount-proc true 2>/dev/
 SUDO = $(shell [ $$(id -u) = 0 ] || echo sudo PYTHONDONTWRITEBYTECODE=1)
 # Where Python may not write bytecode itself, every daemon of a lab would compile it anew.
 COMPILE = $(BIN)/python -m compileall -q protocol routerd emulation
+# And every worker would spend seconds on rewriting the tests' assertions. Errors can wait for it.
+COMPILE_TESTS = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --collect-only >/dev/null 2>&1 || true
 # The lock also holds the tools with which pip builds packages. Newer pips need that said twice.
 LOCK = requirements.lock
 PIP_INSTALL = PIP_CONSTRAINT=$(LOCK) PIP_BUILD_CONSTRAINT=$(LOCK) \
@@ -99,6 +101,7 @@ $(VENV)/.lab: pyproject.toml $(LOCK) | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml $(LOCK) | $(BIN)/pip
 	$(PIP_INSTALL) --editable '.[lab,dev]'
 	@$(COMPILE)
+	@$(COMPILE_TESTS)
 	@touch $@ $(VENV)/.lab
 
 $(VENV)/.containers: $(VENV)/.dev

@@ -1,5 +1,6 @@
 """Settings shared by all tests, and what the markers mean."""
 
+import gc
 import os
 from itertools import zip_longest
 
@@ -24,6 +25,18 @@ def pytest_configure(config):
     # Together in one, the workers would starve whenever a lab is busy.
     if hasattr(config, "workerinput"):
         os.setsid()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported here stays to the end, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.collect()
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.hookimpl(trylast=True)

@@ -1,11 +1,11 @@
 """A learner's error is never hidden behind the results of the shortest-path fallback."""
 
 import json
-import subprocess
 import sys
 
 import pytest
 
+from emulation.cli import main
 from emulation.lab import Lab, status
 from emulation.lab.learner_errors import learner_errors
 
@@ -31,15 +31,14 @@ TRACEBACK = 'mine.py", line 7'
 
 
 @pytest.fixture
-def routerlab(tmp_path):
-    """Runs in the learners' folder, which is not on Python's path."""
+def routerlab(tmp_path, monkeypatch, capsys):
+    """Runs in the learners' folder, which is not on Python's path. Gives the status and output."""
     (tmp_path / "mine.py").write_text(LEARNERS)
-
-    def run(words):
-        argv = [sys.executable, "-P", "-m", "emulation", *words.split()]
-        return subprocess.run(argv, cwd=tmp_path, capture_output=True, text=True, check=False)
-
-    return run
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [path for path in sys.path if path not in ("", ".")])
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
+    yield lambda words: (main(words.split()), capsys.readouterr())
+    sys.modules.pop("mine", None)
 
 
 @pytest.mark.parametrize(
@@ -55,16 +54,9 @@ def routerlab(tmp_path):
         ("yours:Sound", 2, "on PYTHONPATH, or in"),
     ],
 )
-def test_the_simulator(tmp_path, monkeypatch, capsys, learner, code, message):
-    from emulation.cli import main
-
-    (tmp_path / "mine.py").write_text(LEARNERS)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.path", [path for path in sys.path if path not in ("", ".")])
-    monkeypatch.delitem(sys.modules, "mine", raising=False)
-    assert main(["sim", "ring:3", "--algorithm", learner, "--duration=1s", "--load=0%"]) == code
-    assert message in capsys.readouterr().err
-    sys.modules.pop("mine", None)
+def test_the_simulator(routerlab, learner, code, message):
+    ended_with, output = routerlab(f"sim ring:3 --algorithm {learner} --duration=1s --load=0%")
+    assert ended_with == code and message in output.err
 
 
 @pytest.mark.lab
@@ -72,9 +64,9 @@ def test_a_scenario_fails_with_the_traceback_and_without_findings(routerlab, tmp
     (tmp_path / "s.toml").write_text(
         'topology = "line:2"\nduration = "1s"\nexpect = [{ that = "reachable" }]'
     )
-    done = routerlab("run s.toml --daemon mine:Typo --out out")
-    assert done.returncode == 1
-    assert TRACEBACK in done.stdout and "AttributeError" in done.stdout
+    code, output = routerlab("run s.toml --daemon mine:Typo --out out")
+    assert code == 1
+    assert TRACEBACK in output.out and "AttributeError" in output.out
     (run,) = json.loads((tmp_path / "out/results.json").read_text())["runs"]
     assert TRACEBACK in run["error"] and not run["checks"]
 
@@ -94,11 +86,11 @@ def test_a_lab_goes_on_routing_and_says_so(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.lab
 def test_the_benchmark_fails_with_the_traceback(routerlab):
-    done = routerlab("bench line:2 -d mine:Typo -e idle --settle 0s --window 1s --out out")
-    assert done.returncode == 1 and TRACEBACK in done.stderr
+    code, output = routerlab("bench line:2 -d mine:Typo -e idle --settle 0s --window 1s --out out")
+    assert code == 1 and TRACEBACK in output.err
 
 
 @pytest.mark.lab
 def test_the_soak_fails_with_the_traceback(routerlab):
-    done = routerlab("chaos line:2 --algorithm mine:Typo --duration 1h")
-    assert done.returncode == 1 and TRACEBACK in done.stderr
+    code, output = routerlab("chaos line:2 --algorithm mine:Typo --duration 1h")
+    assert code == 1 and TRACEBACK in output.err

@@ -1,10 +1,12 @@
 """Circuits on real daemons: the command line as a user types it, and packets to prove the rest."""
 
+import contextlib
 import json
 import socket
 import sys
 
 from emulation.bench.circuits.observe import circuits_held, client, kernel_state
+from routerd.errors import DaemonError
 from tests.polling import eventually
 
 LINK_RATE = 5e6
@@ -13,6 +15,11 @@ LINK_RATE = 5e6
 def routerd(lab, router, *words):
     socket_option = ["--socket", str(lab.sites[router].socket)]
     return lab.exec(router, [sys.executable, "-m", "routerd", *map(str, words), *socket_option])
+
+
+def answers(lab, router):
+    with contextlib.suppress(DaemonError):
+        return lab.client(router).show("status")
 
 
 def reserve(lab, source, target, bandwidth, port, version=4, **options):

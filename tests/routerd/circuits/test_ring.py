@@ -19,6 +19,7 @@ from routerd.errors import DaemonError
 from tests.polling import eventually
 from tests.routerd.circuits.real import (
     LINK_RATE,
+    answers,
     kernel_states,
     links_taken,
     names,
@@ -188,7 +189,7 @@ def test_a_planned_restart_keeps_the_circuit_and_its_packets(lab):
     with UdpLoad(lab, {("r0", "r2"): 2e6}, flows=1, port=5001) as load:
         for name in ("r0", side):
             lab.restart(name)
-            eventually(lambda name=name: routerd(lab, name, "show", "status").returncode == 0)
+            eventually(lambda name=name: answers(lab, name))
         assert load.settled(0, load.now()).loss == 0
     assert only_circuit(lab) == circuit
     assert kernel_states(lab) == before

@@ -7,6 +7,7 @@ import pytest
 from emulation.lab import Lab
 from emulation.traffic import UdpLoad
 from tests.polling import eventually
+from tests.routerd.circuits.real import answers
 
 pytestmark = pytest.mark.lab
 
@@ -30,8 +31,8 @@ def test_a_drain_moves_transit_away_without_loss_and_outlasts_a_restart():
             assert routerd(lab, "r1", "drain").returncode == 0
             assert (lab.next_hops("r0", "r2"), lab.next_hops("r2", "r0")) == ({"r4": 1}, {"r3": 1})
             lab.restart("r1")
-            status = eventually(lambda: routerd(lab, "r1", "show", "status").stdout)
-            assert "this router is drained" in status
+            eventually(lambda: answers(lab, "r1"))
+            assert "this router is drained" in routerd(lab, "r1", "show", "status").stdout
             assert lab.next_hops("r0", "r2") == {"r4": 1}
             assert routerd(lab, "r1", "undrain").returncode == 0
             eventually(lambda: lab.next_hops("r0", "r2") == {"r1": 1})
