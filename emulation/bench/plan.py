@@ -4,18 +4,19 @@ import argparse
 import itertools
 import re
 import sys
-import tomllib
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from emulation.bench import networks, results
+from emulation.batch import assignments, configs, inputs
+from emulation.bench import networks, provenance, results
 from emulation.bench.catalogue import EXPERIMENTS
 from emulation.bench.trial import Job, Settings
 from emulation.errors import InputError
 from emulation.lab.daemons import merged
-from emulation.lab.peers import PEERS
+from emulation.lab.peers import PEERS, daemon_named
 from emulation.topology import Demands, Topology, demand_files, options
 from emulation.topology.demands import matrix
 from emulation.topology.optimum import check_size, optimum
@@ -49,6 +50,7 @@ def _experiments(args: argparse.Namespace) -> list[str]:
 
 def jobs(args: argparse.Namespace) -> list[Job]:
     settings, daemons, wanted = _settings(args), _daemons(args), _experiments(args)
+    tuned = _tuned(args.set, daemons, settings)
     drops = [_share("--drop", text) for text in _expand([args.drop], {})]
     named = [
         one for spec in args.topology for one in (REFERENCE if spec == "reference" else [spec])
@@ -79,7 +81,7 @@ def jobs(args: argparse.Namespace) -> list[Job]:
             topologies[name],
             daemon,
             seed,
-            replace(settings, drop=drop),
+            replace(tuned[daemon], drop=drop),
             tuple(dict.fromkeys(experiments)),
             series.get(name, ()),
         )
@@ -87,7 +89,7 @@ def jobs(args: argparse.Namespace) -> list[Job]:
         for (name, drop), experiments in labs.items()
         for daemon in daemons
     ]
-    planned = [job for job in planned if not (args.resume and _is_done(job, args))]
+    planned = _undone(planned, args.out) if args.resume else planned
     for job in planned:
         job.make_daemon()  # which also does any search for weights, before anything is measured
     return planned
@@ -102,9 +104,44 @@ def _series(topology: Topology, shifts: int) -> list[Demands]:
     return matrices
 
 
-def _is_done(job: Job, args: argparse.Namespace) -> bool:
-    paths = [job.case(experiment).path(args.out) for experiment in job.experiments]
-    return all(path.exists() and not results.read(path).withheld for path in paths)
+def _undone(planned: list[Job], out: Path) -> list[Job]:
+    left, outdated = [], 0
+    for job, now in zip(planned, provenance.of_all(planned), strict=True):
+        paths = [job.case(experiment).path(out) for experiment in job.experiments]
+        stored = [results.read(path) for path in paths if path.exists()]
+        outdated += sum(each.inputs != now for each in stored)
+        if sum(each.inputs == now and not each.withheld for each in stored) < len(paths):
+            left.append(job)
+    if outdated:
+        why = "their code, files or settings have changed, or were not recorded"
+        print(f"{outdated} stored results are measured again: {why}", file=sys.stderr)
+    return left
+
+
+def _tuned(given: Sequence[str], daemons: list[str], common: Settings) -> dict[str, Settings]:
+    """Each daemon's settings, with the assignments that belong to it."""
+    ours = {name: name for name in daemons if name not in PEERS}
+    for name in ours:
+        daemon_named(name)  # refuses an unknown one
+    tables: dict[str, dict[str, Any]] = {name: {} for name in ours}
+    labels = defaultdict(list)
+    for assignment in given:
+        key, text = assignments.split(assignment, "loop_guard=false")
+        owners, place = assignments.owners(key, ours)
+        for name in owners:
+            tables[name] = merged(tables[name], assignments.nested(place, assignments.value(text)))
+            labels[name].append(f"{'.'.join(place)}={text}")
+    tuned = dict.fromkeys(daemons, common)
+    for name, config in tables.items():
+        if isinstance(params := config.get("learner"), dict):
+            config["learner"] = inputs.locate_files(name, params)
+        timers = {"timers": {"hello": str(Duration(common.hello))}} if common.hello else {}
+        try:
+            configs.checked(merged({"algorithm": name, **timers}, config))
+        except InputError as error:
+            raise InputError(f"config of {name}: {error}") from None
+        tuned[name] = replace(common, config=config, config_label=" ".join(sorted(labels[name])))
+    return tuned
 
 
 def _network(args: argparse.Namespace, spec: str) -> tuple[str, Topology]:
@@ -141,9 +178,6 @@ def _settings(args: argparse.Namespace) -> Settings:
     load = re.fullmatch(r"([0-9]{1,3})%", args.load or "")
     if args.load is not None and not (load and 1 <= int(load[1]) <= 200):
         raise InputError(f"--load: expected 1% to 200% of the optimum, got {args.load!r}")
-    config: dict[str, Any] = {}
-    for assignment in args.set:
-        config = merged(config, _nested(assignment))
     return Settings(
         load=int(load[1]) / 100 if load else None,
         settle=_duration("--settle", args.settle, 0, 120),
@@ -151,9 +185,7 @@ def _settings(args: argparse.Namespace) -> Settings:
         cuts=args.cuts,
         flows=args.flows,
         hello=_duration("--hello", args.hello, 0.01, 10) if args.hello else None,
-        config=config,
         shared_queue=args.shared_queue,
-        config_label=" ".join(sorted(args.set)),
         period=_duration("--period", args.period, 0.5, 120),
         shifts=args.shifts,
         size=round(_quantity("--size", Size, args.size, 1e3, 1e10)),
@@ -179,17 +211,3 @@ def _quantity(
     if not least <= value <= most:
         raise InputError(f"{flag}: expected {kind(least)} to {kind(most)}, got {text!r}")
     return float(value)
-
-
-def _nested(assignment: str) -> dict[str, Any]:
-    """`a.b=1` as `{"a": {"b": 1}}`. A value that is not TOML is text, so `50ms` needs no quotes."""
-    key, _, text = assignment.partition("=")
-    if not (text and re.fullmatch(r"[\w-]+(\.[\w-]+)*", key)):
-        raise InputError(f"--set: expected KEY=VALUE, such as loop_guard=false, got {assignment!r}")
-    try:
-        value: Any = tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        value = text
-    for part in reversed(key.split(".")):
-        value = {part: value}
-    return dict(value)

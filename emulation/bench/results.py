@@ -33,6 +33,14 @@ class Case(msgspec.Struct, frozen=True):
         return folder / "runs" / f"{re.sub(r'[^A-Za-z0-9_]+', '-', name)[:150]}_{digest}.json"
 
 
+class Inputs(msgspec.Struct, frozen=True):
+    """Digests of what made a result."""
+
+    code: str  # routerd's source, and the learner's files or the peer's version
+    method: str  # the network, the demands and the settings
+    files: str | None = None  # the folder with the learner's files, within the result folder
+
+
 class Result(msgspec.Struct, kw_only=True):
     """Either `figures` and `series`, or in `withheld` the reason why there are none."""
 
@@ -48,6 +56,7 @@ class Result(msgspec.Struct, kw_only=True):
     withheld: str | None = None
     figures: dict[str, float] = {}
     series: dict[str, Points] = {}
+    inputs: Inputs | None = None  # unknown in the results of earlier releases
 
     def save(self, folder: Path) -> None:
         path = self.case.path(folder)

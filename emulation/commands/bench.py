@@ -1,10 +1,10 @@
 """`routerlab bench`: routerd beside FRR, BIRD and babeld, on real kernels."""
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from emulation.batch.flags import number
 from emulation.bench.catalogue import EXPERIMENTS, describe
 from emulation.errors import InputError
 from emulation.topology import options
@@ -56,16 +56,20 @@ def register(subparsers: Any) -> None:
         help="folder for the results (default: %(default)s)",
     )
     add("--report", action="store_true", help="run nothing; rebuild the report from the folder")
-    add("--resume", action="store_true", help="skip what already has figures in the folder")
-    add("--seeds", type=_number(1, 100), default=1, metavar="N", help="seeds to run (default: 1)")
+    add(
+        "--resume",
+        action="store_true",
+        help="skip what has figures from the same code, files and settings",
+    )
+    add("--seeds", type=number(1, 100), default=1, metavar="N", help="seeds to run (default: 1)")
     add(
         "--first-seed",
-        type=_number(0, 999_999),
+        type=number(0, 999_999),
         default=1,
         metavar="N",
         help="number of the first seed (default: 1)",
     )
-    add("--jobs", type=_number(1, 64), default=1, metavar="N", help="labs at a time (default: 1)")
+    add("--jobs", type=number(1, 64), default=1, metavar="N", help="labs at a time (default: 1)")
     add(
         "--show-untrusted",
         action="store_true",
@@ -82,14 +86,14 @@ def register(subparsers: Any) -> None:
     add("--window", default="10s", metavar="TIME", help="time to measure for (default: 10s)")
     add(
         "--cuts",
-        type=_number(1, 100),
+        type=number(1, 100),
         default=7,
         metavar="N",
         help="number of link cuts in carrier and silent (default: 7)",
     )
     add(
         "--flows",
-        type=_number(1, 50_000),
+        type=number(1, 50_000),
         default=4000,
         metavar="N",
         help="UDP flows (default: 4000)",
@@ -102,7 +106,8 @@ def register(subparsers: Any) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="set a key of routerd's config, such as learner.step=0.05; repeatable",
+        help="set a learner's parameter, such as adaptive.step=0.05, or a key of routerd's "
+        "config, such as loop_guard=false; repeatable",
     )
 
     add = parser.add_argument_group("single experiments").add_argument
@@ -114,7 +119,7 @@ def register(subparsers: Any) -> None:
     )
     add(
         "--shifts",
-        type=_number(1, 1000),
+        type=number(1, 1000),
         default=10,
         metavar="N",
         help="number of matrix changes in shifting (default: 10)",
@@ -154,10 +159,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _measure(args: argparse.Namespace) -> bool:
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
-
-    from emulation.bench import plan, results, runner
+    from emulation.batch import progress
+    from emulation.bench import plan, provenance, results, runner
 
     jobs = plan.jobs(args)
     results.read_all(args.out)  # a folder that cannot be reported on is refused before the work
@@ -165,25 +168,25 @@ def _measure(args: argparse.Namespace) -> bool:
         args.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"--out {args.out}: {error.strerror}") from None
-    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    columns = (SpinnerColumn(), "measuring", MofNCompleteColumn(), TimeElapsedColumn())
+    provenance.keep_files(jobs, args.out)
+    planned = {
+        job.case(name): (job, inputs)
+        for job, inputs in zip(jobs, provenance.of_all(jobs), strict=True)
+        for name in job.experiments
+    }
     withheld = []
-    with Progress(
-        *columns,
-        console=console,
-        transient=True,
-        refresh_per_second=2,
-        disable=not console.is_terminal,
-    ) as progress:
-        task = progress.add_task("", total=sum(len(job.experiments) for job in jobs))
+    with progress.shown("measuring", sum(len(job.experiments) for job in jobs)) as advance:
 
         def note(result: "Result", figures: dict[str, float]) -> None:
+            job, inputs = planned[result.case]
+            if provenance.of_all([job]) == [inputs]:  # or else something was edited meanwhile
+                result.inputs = inputs
             result.save(args.out)
             withheld.append(result.withheld)
-            console.print(_line(result, figures if args.show_untrusted else result.figures))
-            progress.advance(task)
+            advance(_line(result, figures if args.show_untrusted else result.figures))
 
         runner.run(jobs, args.jobs, note)
+    provenance.warn_of_mixtures(results.read_all(args.out))
     return not any(withheld)
 
 
@@ -194,12 +197,3 @@ def _line(result: "Result", figures: dict[str, float]) -> str:
     loops = f"; {result.ttl_expiries} TTL EXPIRIES" if result.ttl_expiries else ""
     where = f"{case.network}, {case.daemon}, seed {case.seed}, {case.experiment}"
     return f"{where}: {outcome}{loops} [machine {result.cpu_busy:.0%} busy]"
-
-
-def _number(least: int, most: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not (text.isascii() and text.isdigit() and least <= int(text[:20]) <= most):
-            raise argparse.ArgumentTypeError(f"expected {least} to {most}, got {text!r}")
-        return int(text)
-
-    return parse

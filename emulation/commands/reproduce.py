@@ -1,10 +1,10 @@
 """`routerlab reproduce`: run a paper's experiments, and compare with what it published."""
 
 import argparse
-import os
 from pathlib import Path
 from typing import Any
 
+from emulation.batch import flags
 from emulation.errors import InputError
 from emulation.reproduce import papers
 from routerd.config.toml_files import suggest
@@ -22,8 +22,13 @@ def register(subparsers: Any) -> None:
     add("paper", nargs="?", metavar="PAPER", help=", ".join(papers.names()))
     add("--only", action="append", metavar="EXPERIMENT", help="run just this one; repeatable")
     add("--quick", action="store_true", help="short runs and two seeds, for a first look")
-    add("--seeds", type=_count, metavar="N", help="number of seeds (default: the experiment's own)")
-    add("--jobs", type=_count, metavar="N", help="processes (default: one for each core)")
+    add(
+        "--seeds",
+        type=flags.number(1, 1000),
+        metavar="N",
+        help="number of seeds (default: the experiment's own)",
+    )
+    flags.add_workers(parser, "one for each core")
     add("--out", type=Path, metavar="DIR", help="where to write (default: results/PAPER)")
     add("--topology", metavar="TOPOLOGY", help="a file or name, to add to the paper's networks")
     parser.set_defaults(run=run)
@@ -37,6 +42,7 @@ def run(args: argparse.Namespace) -> int:
     from rich.console import Console
     from rich.markdown import Markdown
 
+    from emulation.batch.workers import cores
     from emulation.reproduce.results import Results, Section
     from emulation.reproduce.study import Study
 
@@ -46,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
         if name not in paper.EXPERIMENTS:
             raise InputError(f"unknown experiment {name!r}{suggest(name, list(paper.EXPERIMENTS))}")
     out = args.out or Path("results", args.paper)
-    study = Study(out, args.quick, args.seeds, args.jobs or len(os.sched_getaffinity(0)))
+    study = Study(out, args.quick, args.seeds, args.jobs or cores(), scheduler=args.scheduler)
     if args.topology:
         if not getattr(paper, "TAKES_TOPOLOGY", False):
             raise InputError(f"{args.paper} runs only on the paper's networks; drop --topology")
@@ -84,9 +90,3 @@ def _list_papers() -> None:
         print(f"{name}: {papers.summary(paper)}")
         for experiment, function in paper.EXPERIMENTS.items():
             print(f"  {experiment:<14}{papers.summary(function)}")
-
-
-def _count(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and 1 <= int(text) <= 1000):
-        raise argparse.ArgumentTypeError(f"expected a whole number from 1 to 1000, got {text!r}")
-    return int(text)

@@ -7,6 +7,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from emulation.batch.flags import number
+from emulation.errors import InputError
+
 EXAMPLE = """\
 A scenario is a TOML file:
 
@@ -44,6 +47,8 @@ def register(subparsers: Any) -> None:
         help="a learner, module:Class, frr, bird or babeld, in place of the file's; repeatable",
     )
     add("--out", type=Path, metavar="DIR", help="a new folder (default: results/SCENARIO-TIME)")
+    add("--on", choices=("lab", "sim"), default="lab", help="where to play it (default: lab)")
+    add("--seed", type=number(0, 2**32 - 1), metavar="N", help="in place of the file's")
     add("--pcap", action="store_true", help="keep each router's control packets")
     add("--lab", metavar="NAME", help="name the lab, for `routerlab view --lab NAME`")
     add("--check", action="store_true", help="only check the file, and print what it would do")
@@ -53,7 +58,11 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     from emulation.scenario import model, reading
 
-    scenario = reading.read(args.scenario, args.daemon or ())
+    if args.on == "sim" and (args.pcap or args.lab):
+        raise InputError("--pcap and --lab need a lab; leave out --on sim")
+    scenario = reading.read(args.scenario, args.daemon or (), args.on == "sim")
+    if args.seed is not None:
+        scenario = replace(scenario, seed=args.seed)
     for repair in scenario.topology.repairs:
         print(f"{scenario.topology.name}: {repair}", file=sys.stderr)
     if args.check:

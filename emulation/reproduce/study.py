@@ -1,16 +1,16 @@
 """What an experiment is handed: a way to run trials over seeds, and to record what it found."""
 
-import multiprocessing
-import signal
+import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from rich.console import Console
-from rich.progress import track
-
+from emulation.batch import progress
+from emulation.batch.workers import Workers
+from emulation.errors import InputError, LabError
 from emulation.reproduce.results import Claim, Figure, Section, Table
 from emulation.reproduce.verdicts import Verdict
 from emulation.topology.model import Topology
@@ -27,37 +27,43 @@ class Study:
     jobs: int = 1
     topology: Topology | None = None  # a network of the user's, to add to the paper's
     section: Section = field(default_factory=lambda: Section("", ""))  # the one being written
+    scheduler: str | None = None  # Dask's, whose workers then take the place of `jobs`
 
     def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
     def sweep(
-        self, title: str, trial: Callable[..., T], cases: Iterable[Case], seeds: int = 10
+        self,
+        title: str,
+        trial: Callable[..., T],
+        cases: Iterable[Case],
+        seeds: int = 10,
+        labs: bool = False,
     ) -> dict[Case, list[T]]:
         """Call `trial(*case, seed)` for every case and seed, in parallel; results in seed order.
 
         `trial` is a module-level function or a `functools.partial` of one. Seeds count from 1.
+        Set `labs` if it builds one.
         """
         count = self.seeds or self.pick(seeds, min(seeds, 2))
         self.section.seeds[title] = count
         results: dict[Case, list[T]] = {case: [] for case in cases}
-        calls = [(trial, case, seed) for case in results for seed in range(1, count + 1)]
-        console = Console(stderr=True)
-        if not console.is_terminal:
-            console.print(f"{title}: {len(calls)} runs", markup=False, highlight=False)
-        with ExitStack() as stack:
-            outcomes: Iterator[T] = map(_call, calls)
-            if self.jobs > 1 and len(calls) > 1:
-                # Only the parent reacts to Ctrl-C; leaving the pool ends the workers.
-                pool = multiprocessing.get_context("fork").Pool(
-                    min(self.jobs, len(calls)), signal.signal, (signal.SIGINT, signal.SIG_IGN)
-                )
-                outcomes = stack.enter_context(pool).imap(_call, calls)
-            shown = track(
-                outcomes, title, len(calls), console=console, disable=not console.is_terminal
-            )
-            for (_, case, _), outcome in zip(calls, shown, strict=True):
-                results[case].append(outcome)
+        runs = [(case, seed) for case in results for seed in range(1, count + 1)]
+        calls = [partial(trial, *case, seed) for case, seed in runs]
+        if not sys.stderr.isatty():
+            print(f"{title}: {len(calls)} runs", file=sys.stderr)
+        outcomes: dict[int, T] = {}
+        with Workers(self.jobs, self.scheduler) as workers:
+            here = self.jobs == 1 and not self.scheduler
+            ended = enumerate(call() for call in calls) if here else workers.each(calls, labs)
+            with progress.shown(title, len(calls)) as advance:
+                for index, outcome in ended:
+                    if isinstance(outcome, LabError | InputError):
+                        raise outcome
+                    outcomes[index] = outcome
+                    advance("")
+        for index, (case, _) in enumerate(runs):
+            results[case].append(outcomes[index])
         return results
 
     def compare(self, claim: str, published: str, ours: object, holds: Verdict) -> None:
@@ -86,8 +92,3 @@ class Study:
         yield panels
         canvas.savefig(self.out / f"{name}.png", dpi=90)
         self.section.figures.append(Figure(f"{name}.png", caption))
-
-
-def _call(call: tuple[Callable[..., T], tuple[Hashable, ...], int]) -> T:
-    trial, case, seed = call
-    return trial(*case, seed)

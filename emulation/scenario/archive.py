@@ -1,13 +1,12 @@
 """Putting a scenario, with all that it read, into its result folder, to be played from there."""
 
-import shutil
-import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from emulation.batch import inputs
+from emulation.errors import InputError
 from emulation.lab import Routerd
 from emulation.scenario.model import Scenario
 from emulation.scenario.schema import DEFAULT_DAEMONS
@@ -15,42 +14,75 @@ from emulation.topology import demand_files
 from emulation.topology.formats import native
 from routerd.config.toml_files import parse_toml
 
-_OUR_PACKAGES = ("protocol", "routerd", "emulation")
-_HEADING = "# original.toml as it was played, with the files that it needs beside it.\n"
+SCENARIO = "scenario.toml"
+_HEADING = "# The scenario as it was played, with the files that it needs beside it.\n"
 
 
-def save(scenario: Scenario, out: Path) -> None:
-    """The text stays as it was written, unless it names a file or flags changed it."""
+def save(scenario: Scenario, out: Path) -> list[str]:
+    """Returns a line for each learner of which something is missing."""
+    found = files(scenario)
+    if found[SCENARIO] != scenario.text.encode():
+        found["original.toml"] = scenario.text.encode()
+    inputs.write(found, out)
+    return found.get(inputs.MISSING, b"").decode().splitlines()
+
+
+def files(scenario: Scenario) -> dict[str, bytes]:
+    """By place. The text stays as it was written, unless it names a file or flags changed it."""
     original, document = parse_toml(scenario.text), parse_toml(scenario.text)
-    if scenario.reads_files:
-        _save_network(scenario, document, out)
+    found = _network(scenario, document) if scenario.reads_files else {}
     _name_daemons(list(scenario.daemons), document)
+    _add_learners(scenario, document, found)
     if scenario.pcap:
         document["pcap"] = True
+    if scenario.seed != document.get("seed", 0):
+        document["seed"] = scenario.seed
     text = scenario.text
     if document != original:
-        (out / "original.toml").write_text(text, encoding="utf-8")
         text = _HEADING + tomli_w.dumps({"title": scenario.title} | document)
-    (out / "scenario.toml").write_text(text, encoding="utf-8")
-    for source, place in _learner_files(scenario):
-        (out / place).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, out / place)
+    return found | {SCENARIO: text.encode()}
 
 
-def _save_network(scenario: Scenario, document: dict[str, Any], out: Path) -> None:
-    (out / "topology.toml").write_text(native.write(scenario.topology), encoding="utf-8")
+def needs(scenario: Scenario) -> dict[str, inputs.Needs]:
+    """Of each daemon that is routerd."""
+    return {
+        name: inputs.needs(config["algorithm"], config.get("learner", {}))
+        for name, config in scenario.configs.items()
+        if isinstance(scenario.daemons[name], Routerd)
+    }
+
+
+def _add_learners(scenario: Scenario, document: dict[str, Any], found: dict[str, bytes]) -> None:
+    notes = []
+    for name, need in needs(scenario).items():
+        for place, content in need.files.items():
+            if found.setdefault(place, content) != content:
+                raise InputError(f"{name} needs a file {place}, and the run has another; rename it")
+        if need.note:
+            notes.append(f"{name}: {need.note}\n")
+        given = scenario.configs[name].get("learner", {})
+        for key, value in need.params.items():
+            if value != given[key] or need.outside:
+                variant = document.setdefault("variants", {}).setdefault(name, {})
+                variant.setdefault("learner", {})[key] = value
+    if notes:
+        found[inputs.MISSING] = "".join(notes).encode()
+
+
+def _network(scenario: Scenario, document: dict[str, Any]) -> dict[str, bytes]:
+    found = {"topology.toml": native.write(scenario.topology).encode()}
     document["topology"] = "topology.toml"
     document.pop("network", None)  # the topology has it all
     replaying = {name: it for name, it in scenario.streams.items() if not it.pair}
     if not (scenario.topology.series and replaying):
-        return
+        return found
     document["network"] = {"demands": "demands"}
-    (out / "demands").mkdir()
     played = max(len(stream.matrices) for stream in replaying.values())
     for number, path in enumerate(demand_files.series_files(scenario.topology.series)[:played]):
-        shutil.copyfile(path, out / "demands" / f"{number}-{path.name}")
+        found[f"demands/{number}-{path.name}"] = path.read_bytes()
     for name, stream in replaying.items():
         document["traffic"][name]["step"] = f"{stream.step:.9f}".rstrip("0").rstrip(".") + "s"
+    return found
 
 
 def _name_daemons(played: list[str], document: dict[str, Any]) -> None:
@@ -66,22 +98,3 @@ def _name_daemons(played: list[str], document: dict[str, Any]) -> None:
             expected["daemons"] = [name for name in expected["daemons"] if name in played]
             if not expected["daemons"]:
                 document["expect"].remove(expected)
-
-
-def _learner_files(scenario: Scenario) -> Iterator[tuple[Path, Path]]:
-    """The user's own modules that were imported from where a learner lies, and their places."""
-    roots = {
-        Path(root)
-        for daemon in scenario.daemons.values()
-        if isinstance(daemon, Routerd)
-        for root in daemon.import_roots
-        if not root.endswith(("site-packages", "dist-packages"))
-    }
-    for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__")
-        if not isinstance(file, str) or name.partition(".")[0] in _OUR_PACKAGES:
-            continue
-        stem = name.replace(".", "/")
-        for place in (Path(f"{stem}.py"), Path(stem, "__init__.py")):
-            if any(Path(file).absolute() == root / place for root in roots):
-                yield Path(file), place

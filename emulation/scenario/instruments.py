@@ -27,12 +27,26 @@ MAX_POINTS = 300  # of a series
 _SPARE_TIME = 600.0  # generators outlive a run even if all its events are late
 
 
+def series_step(scenario: Scenario) -> float:
+    return SLOT * max(2, -(-scenario.duration // (SLOT * MAX_POINTS)))
+
+
+def stream_series(steps: list[Totals], offset: float = 0.0) -> StreamSeries:
+    return StreamSeries(
+        [round((each.start + each.end) / 2 - offset, 3) for each in steps],
+        [float(round(each.offered)) for each in steps],
+        [float(round(each.throughput)) for each in steps],
+        [round(each.loss, 6) if each.sent else None for each in steps],
+        [round(each.mean_delay, 6) if each.delivered else None for each in steps],
+    )
+
+
 class Instruments:
     """Everything is set up at once and idle. Time 0 is the call of `start`."""
 
     def __init__(self, scenario: Scenario, lab: Lab, stack: ExitStack) -> None:
         self.scenario = scenario
-        self.step = SLOT * max(2, -(-scenario.duration // (SLOT * MAX_POINTS)))
+        self.step = series_step(scenario)
         self.zero = 0.0
         self._lab, self._stack = lab, stack
         self._transfers: TransferWatch | None = None
@@ -157,19 +171,16 @@ class Instruments:
             return self.transfers.goodput(name, start, end)
         return self.totals(name, start, end).throughput
 
+    def endings(self, name: str) -> list[float | None]:
+        return self.transfers.endings(name)
+
     def series(self, name: str) -> StreamSeries:
         if name in self.scenario.transfers:
             return self.transfers.series(name, self.step)
         load = self._loads[name]
         offset = _whole_slots(self.zero - load.started)
         steps = load.series(offset, offset + self.scenario.duration, self.step)
-        return StreamSeries(
-            [round((each.start + each.end) / 2 - offset, 3) for each in steps],
-            [float(round(each.offered)) for each in steps],
-            [float(round(each.throughput)) for each in steps],
-            [round(each.loss, 6) if each.sent else None for each in steps],
-            [round(each.mean_delay, 6) if each.delivered else None for each in steps],
-        )
+        return stream_series(steps, offset)
 
     def outages(self, pair: Pair) -> ProbeOutages:
         """Cut off where the scenario begins and ends."""

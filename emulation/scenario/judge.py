@@ -1,14 +1,16 @@
 """Holding what was measured against what a scenario expects."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from emulation.lab import Lab, reach
 from emulation.scenario import schema
 from emulation.scenario.checks import SHORTEST_WINDOW
 from emulation.scenario.circuits import Reservations
 from emulation.scenario.instruments import PROBE_INTERVAL, Instruments
+from emulation.scenario.model import Scenario
 from emulation.scenario.results import ProbeOutages
+from emulation.scenario.streams import Pair
 from emulation.traffic import Totals
 from emulation.traffic.probe import describe_outage
 from protocol.units import Rate
@@ -20,14 +22,35 @@ class Finding(NamedTuple):
     value: float | None = None
 
 
+class Measurements(Protocol):
+    """Of a run that is over, in a lab or in the simulator."""
+
+    scenario: Scenario
+    probe_interval: float
+
+    def totals(self, name: str, start: float, end: float) -> Totals: ...
+    def throughput(self, name: str, start: float, end: float) -> float: ...
+    def endings(self, name: str) -> list[float | None]: ...
+    def outages(self, pair: Pair) -> ProbeOutages: ...
+    def all_outages(self) -> list[ProbeOutages]: ...
+
+
 def reachability(lab: Lab, expected: schema.Reachable | schema.Unreachable) -> Finding:
     """By real packets, now."""
     if expected.source and expected.target:
-        arrives = not lab.unreachable_pairs(pairs=[(expected.source, expected.target)])
-        wanted = isinstance(expected, schema.Reachable)
-        return Finding("delivers" if arrives else "does not deliver", arrives == wanted)
+        pair = expected.source, expected.target
+        return delivery(not lab.unreachable_pairs(pairs=[pair]), expected)
     pairs = reach.connected_pairs(lab.topology, lab.link_states(), lab.running())
-    missing = sorted(set(pairs).intersection(lab.unreachable_pairs()))
+    return all_delivery(pairs, lab.unreachable_pairs())
+
+
+def delivery(arrives: bool, expected: schema.Reachable | schema.Unreachable) -> Finding:
+    wanted = isinstance(expected, schema.Reachable)
+    return Finding("delivers" if arrives else "does not deliver", arrives == wanted)
+
+
+def all_delivery(pairs: list[Pair], unreachable: list[Pair]) -> Finding:
+    missing = sorted(set(pairs).intersection(unreachable))
     example = "; not {} > {}".format(*missing[0]) if missing else ""
     found = f"{len(pairs) - len(missing)} of {len(pairs)} pairs{example}"
     return Finding(found, bool(pairs) and not missing, len(missing))
@@ -43,8 +66,12 @@ def afterwards(lab: Lab, instruments: Instruments, expected: schema.Expectation)
     if isinstance(expected, schema.NoLoops):
         expired = lab.ttl_expiries()
         return Finding(f"{expired} expired", expired == 0, expired)
+    return measured(instruments, expected)
+
+
+def measured(instruments: Measurements, expected: schema.Expectation) -> Finding:
     if isinstance(expected, schema.Finished):
-        endings = instruments.transfers.endings(expected.traffic)
+        endings = instruments.endings(expected.traffic)
         return finished(endings, instruments.scenario.instant(expected))
     assert isinstance(expected, schema.Outage | schema.Loss | schema.Delay | schema.Throughput)
     start, end = instruments.scenario.window(expected)
@@ -95,7 +122,7 @@ def outage(
     return Finding(found, longest <= at_most and not throughout, longest)
 
 
-def longest_outage(instruments: Instruments) -> Finding:
+def longest_outage(instruments: Measurements) -> Finding:
     """Of all probes, with its pair."""
     end, interval = instruments.scenario.duration, instruments.probe_interval
     findings = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from emulation.lab import Daemon
 from emulation.scenario import schema
@@ -12,6 +13,7 @@ from protocol.units import Duration, Rate
 
 MAX_WATCHED = 3  # pairs
 FIRST_PORT = 9001  # each stream has its own, so that a circuit can match it
+OSPF = {"ospf": "bird", "ospf-optimised": "bird-optimised"}  # the simulator's, and a lab's
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,15 @@ class Scenario:
     duration: float
     seed: int
     pcap: bool
-    daemons: Mapping[str, Daemon]
+    daemons: Mapping[str, Daemon | None]  # None for the simulator's OSPF, which is no program
     streams: Mapping[str, Stream]  # the UDP traffic
     initial_rates: Mapping[str, float]
     events: Sequence[schema.Event]  # in order of time
     expectations: Sequence[schema.Expectation]
     reads_files: bool = False  # for its topology or its demands
     transfers: Mapping[str, Sequence[Transfer]] = field(default_factory=dict)  # the TCP traffic
+    configs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # with `algorithm`
+    simulated: bool = False
 
     @property
     def traffic(self) -> list[str]:

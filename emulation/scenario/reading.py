@@ -11,11 +11,12 @@ from typing import Any, get_args
 
 import msgspec
 
+from emulation.batch import configs, inputs
 from emulation.errors import InputError
 from emulation.lab import Daemon, Routerd, launch
 from emulation.lab.daemons import merged
 from emulation.lab.peers import PEERS, daemon_named
-from emulation.scenario import schema
+from emulation.scenario import schema, simulator_limits
 from emulation.scenario.checks import (
     Timeline,
     check_expectation,
@@ -23,13 +24,12 @@ from emulation.scenario.checks import (
     checked_pair,
     total_rate,
 )
-from emulation.scenario.model import FIRST_PORT, Scenario
+from emulation.scenario.model import FIRST_PORT, OSPF, Scenario
 from emulation.scenario.streams import Stream, make_stream, make_transfers
 from emulation.topology import Topology, load
 from emulation.topology.options import configure
 from emulation.traffic.transfers import Transfer
 from protocol.units import Duration
-from routerd.config import loading as daemon_config
 from routerd.config.toml_files import check_version, convert, parse_toml, read_text
 
 MAX_BYTES = 256 << 10
@@ -38,19 +38,24 @@ MAX_PROBES = 8
 _SET_BY_THE_LAB = ("router_id", "announce", "socket", "metrics", "key_file", "state_file")
 
 
-def read(path: Path, daemons: Sequence[str] = ()) -> Scenario:
+def read(path: Path, daemons: Sequence[str] = (), simulated: bool = False) -> Scenario:
     """`daemons`, if any, replace those that the file names."""
-    text = read_text(path, MAX_BYTES)
+    return parse(read_text(path, MAX_BYTES), path, daemons, simulated)
+
+
+def parse(text: str, path: Path, daemons: Sequence[str] = (), simulated: bool = False) -> Scenario:
+    """As if the file at `path` held this text."""
     with _within(path):
         data = parse_toml(text)
         check_version(data, schema.VERSION)
         document = convert(data, schema.Document, "")
         if not 1 <= document.duration <= MAX_DURATION:
             raise InputError(f"duration: expected 1s to {MAX_DURATION}, got {document.duration}")
-        topology = _topology(document, path.parent)
+        topology = _topology(document, path.parent, simulated)
         streams, rates, transfers = _traffic(document, topology)
         events = _each(document.event, "event", schema.AnyEvent)
         expectations = _each(document.expect, "expect", schema.AnyExpectation)
+        tables = _configs(document, daemons or document.daemons, path.parent)
         scenario = Scenario(
             document.title or path.stem,
             text,
@@ -58,13 +63,15 @@ def read(path: Path, daemons: Sequence[str] = ()) -> Scenario:
             float(document.duration),
             document.seed,
             document.pcap,
-            _daemons(document, daemons or document.daemons, topology, path.parent),
+            {name: _daemon(name, it, topology, simulated) for name, it in tables.items()},
             streams,
             rates,
             sorted(events, key=lambda event: event.at),
             expectations,
             any(_find(path.parent, spec) for spec in (document.topology, document.network.demands)),
             transfers,
+            tables,
+            simulated,
         )
         timeline = Timeline(scenario)
         for number, event in sorted(enumerate(events, 1), key=lambda item: item[1].at):
@@ -76,6 +83,8 @@ def read(path: Path, daemons: Sequence[str] = ()) -> Scenario:
                 check_expectation(scenario, expected, known)
         if len(scenario.probed_pairs) > MAX_PROBES:
             raise InputError(f"expect: outages can be measured for {MAX_PROBES} pairs at most")
+        if simulated:
+            simulator_limits.check(scenario)
     return scenario
 
 
@@ -113,7 +122,7 @@ def _find(directory: Path, spec: str | None) -> Path | None:
     return None
 
 
-def _topology(document: schema.Document, directory: Path) -> Topology:
+def _topology(document: schema.Document, directory: Path, simulated: bool) -> Topology:
     with _within("topology"):
         topology = load(_find(directory, document.topology) or document.topology)
     with _within("network"):
@@ -124,48 +133,63 @@ def _topology(document: schema.Document, directory: Path) -> Topology:
         topology = configure(topology, **settings)
         for link in topology.links:
             launch.check_link(link.rate, link.delay)
-    if len(topology.routers) > launch.MAX_ROUTERS or len(topology.links) > launch.MAX_LINKS:
+    is_large = len(topology.routers) > launch.MAX_ROUTERS or len(topology.links) > launch.MAX_LINKS
+    if is_large and not simulated:
         limits = f"{launch.MAX_ROUTERS} routers and {launch.MAX_LINKS} links"
         raise InputError(f"topology: a lab holds no more than {limits}")
     return topology
 
 
-def _daemons(
-    document: schema.Document, names: Sequence[str], topology: Topology, directory: Path
-) -> dict[str, Daemon]:
+def _configs(
+    document: schema.Document, names: Sequence[str], directory: Path
+) -> dict[str, dict[str, Any]]:
     if "algorithm" in document.config:
         raise InputError("config.algorithm: name it in `daemons` instead")
     for name in document.variants:
         with _within("variants"):
             check_name(name, [*document.daemons, *names], "daemon")
-            if name in PEERS:
+            if name in PEERS or name in OSPF:
                 raise InputError(f"{name} takes no routerd config")
     if len(names) > schema.MAX_DAEMONS:
         raise InputError(f"daemons: a report compares {schema.MAX_DAEMONS} at most")
-    daemons = {}
+    found = {}
     for name in names:
-        if name in daemons:
+        if name in found:
             raise InputError(f"daemons: {name!r} is named twice")
         config = merged(
             {"algorithm": name}, merged(document.config, document.variants.get(name, {}))
         )
-        if ":" in str(config["algorithm"]) and str(directory.absolute()) not in sys.path:
+        algorithm = config["algorithm"] = str(config["algorithm"])
+        if ":" in algorithm and str(directory.absolute()) not in sys.path:
             sys.path.append(str(directory.absolute()))  # the learner may lie beside the scenario
-        with _within("daemons"):
-            daemons[name] = daemon_named(str(config["algorithm"]), topology, config=config)
-        if isinstance(daemons[name], Routerd):
-            with _within(f"config of {name}"):
-                _check_config(config)
-    return daemons
+        if isinstance(config.get("learner"), dict):
+            config["learner"] = inputs.locate_files(algorithm, config["learner"], directory)
+        found[name] = config
+    return found
+
+
+def _daemon(
+    name: str, config: dict[str, Any], topology: Topology, simulated: bool
+) -> Daemon | None:
+    algorithm = config["algorithm"]
+    if simulated and algorithm in OSPF:
+        return None
+    with _within("daemons"):
+        if simulated and algorithm in PEERS:
+            raise InputError(
+                f"the simulator cannot run the program {algorithm}; it has {' and '.join(OSPF)}"
+            )
+        daemon = daemon_named(OSPF.get(algorithm, algorithm), topology, config=config)
+    if isinstance(daemon, Routerd):
+        with _within(f"config of {name}"):
+            _check_config(config)
+    return daemon
 
 
 def _check_config(config: dict[str, Any]) -> None:
-    """As the daemon will."""
     if taken := [key for key in _SET_BY_THE_LAB if key in config]:
         raise InputError(f"{taken[0]}: the lab sets this for each router")
-    check_version(config, daemon_config.VERSION)
-    converted = convert(config, daemon_config.Config, "")
-    daemon_config.Source(flags=msgspec.structs.asdict(converted)).load()
+    configs.checked(config)
 
 
 def _traffic(

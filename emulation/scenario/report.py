@@ -36,7 +36,8 @@ def render(scenario: Scenario, results: Results) -> str:
     verdict = "passed" if results.passed else "failed"
     facts = (
         f"{topology.name}: {len(topology.routers)} routers and {len(topology.links)} links. "
-        f"{results.duration:g} s, seed {results.seed}. {results.machine}. {results.started}."
+        f"{results.duration:g} s, seed {results.seed}. "
+        f"{'Simulated on ' * results.simulated}{results.machine}. {results.started}."
     )
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',

@@ -88,6 +88,7 @@ class Results(msgspec.Struct, kw_only=True):
     duration: float
     topology: dict[str, Any]
     runs: list[Run] = []
+    simulated: bool = False
 
     def save(self, path: Path) -> None:
         path.write_bytes(msgspec.json.encode(self) + b"\n")

@@ -1,25 +1,28 @@
 """Playing a scenario with each of its daemons, into a folder of results."""
 
 import re
+import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
 from emulation.errors import InputError
 from emulation.measure import machine
-from emulation.scenario import archive, player, report
+from emulation.scenario import archive, player, report, simulated
 from emulation.scenario.model import Scenario
 from emulation.scenario.results import Check, Results, Run
 
 
 def run_all(scenario: Scenario, out: Path, lab_name: str | None = None) -> Results:
     _claim(out)
-    archive.save(scenario, out)
+    for note in archive.save(scenario, out):
+        print(note, file=sys.stderr)
     topology = scenario.topology
     results = Results(
         title=scenario.title,
         started=datetime.now(UTC).isoformat(timespec="seconds"),
         machine=machine.description(),
         seed=scenario.seed,
+        simulated=scenario.simulated,
         duration=scenario.duration,
         topology={
             "name": topology.name,
@@ -32,7 +35,10 @@ def run_all(scenario: Scenario, out: Path, lab_name: str | None = None) -> Resul
     for number, daemon in enumerate(scenario.daemons, 1):
         print(f"{daemon} on {topology.name}, for {scenario.duration:g} s", flush=True)
         folder = out / f"{number}-{re.sub(r'[^A-Za-z0-9_.-]', '_', daemon)[:60]}"
-        run = player.play(scenario, daemon, folder, _say, lab_name)
+        if scenario.simulated:
+            run = simulated.play(scenario, daemon, _say)
+        else:
+            run = player.play(scenario, daemon, folder, _say, lab_name)
         _summarise(run)
         results.runs.append(run)
         results.passed = number == len(scenario.daemons) and all(r.passed for r in results.runs)

@@ -20,7 +20,9 @@ def run(study: Study) -> None:
     network = study.pick("hypercube:3", "ring:3")
     variants = study.pick(list(link_cost.VARIANTS), [link_cost.BASELINE, "TD4", "TD4 unbatched"])
     trial = partial(link_cost.measure, network, 3.0)
-    runs = study.sweep("Real links", trial, [(variant,) for variant in variants], seeds=3)
+    runs = study.sweep(
+        "Real links", trial, [(variant,) for variant in variants], seeds=3, labs=True
+    )
     control = {v: interval(cost.control / 1e3 for cost in runs[v,]) for v in variants}
     rows = [
         (

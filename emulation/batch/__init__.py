@@ -1,0 +1,1 @@
+"""What `sweep`, `bench` and `reproduce` share: workers, progress, `--set`, and a run's inputs."""
