@@ -4,6 +4,7 @@ import itertools
 import logging
 import os
 import pickle
+import queue
 import sys
 import threading
 import time
@@ -67,23 +68,23 @@ class Workers:
         """
         if not calls:
             return
-        from distributed import wait
-
         self._client = self._client or self._connect(min(self._jobs, len(calls)))
         code, waiting = inputs.our_code(), enumerate(calls)
         running: dict[Any, int] = {}
-        for _ in calls:
-            while True:
-                for index, call in itertools.islice(
-                    waiting, max(self._room(labs) - len(running), 0)
-                ):
-                    arguments = pickle.dumps(call), call.func.__module__, code, labs
-                    running[self._client.submit(_on_worker, *arguments, pure=False)] = index
-                if done := next((future for future in running if future.done()), None):
-                    break
-                with suppress(TimeoutError, CancelledError):
-                    wait(list(running), _RECOUNT, "FIRST_COMPLETED")
-            yield running.pop(done), self._outcome(done)
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        left = len(calls)
+        while left:
+            for index, call in itertools.islice(waiting, max(self._room(labs) - len(running), 0)):
+                arguments = pickle.dumps(call), call.func.__module__, code, labs
+                future = self._client.submit(_on_worker, *arguments, pure=False)
+                running[future] = index
+                future.add_done_callback(ended.put)
+            try:
+                future = ended.get(timeout=_RECOUNT)
+            except queue.Empty:
+                continue
+            left -= 1
+            yield running.pop(future), self._outcome(future)
 
     def _connect(self, jobs: int) -> Any:
         import dask.config
@@ -122,6 +123,11 @@ class Workers:
             return LabError("every worker that tried it died")
         except CancelledError:
             raise self._lost() from None
+        except Exception as error:  # not the call's own, which is part of its outcome
+            raise LabError(
+                f"the cluster cannot run routerd: {error!r}; install this version, with its "
+                "[lab] extra, for the scheduler and every worker"
+            ) from None
 
     def _lost(self) -> LabError:
         return LabError(f"lost the scheduler at {self._scheduler}")

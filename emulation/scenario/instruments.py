@@ -31,16 +31,6 @@ def series_step(scenario: Scenario) -> float:
     return SLOT * max(2, -(-scenario.duration // (SLOT * MAX_POINTS)))
 
 
-def stream_series(steps: list[Totals], offset: float = 0.0) -> StreamSeries:
-    return StreamSeries(
-        [round((each.start + each.end) / 2 - offset, 3) for each in steps],
-        [float(round(each.offered)) for each in steps],
-        [float(round(each.throughput)) for each in steps],
-        [round(each.loss, 6) if each.sent else None for each in steps],
-        [round(each.mean_delay, 6) if each.delivered else None for each in steps],
-    )
-
-
 class Instruments:
     """Everything is set up at once and idle. Time 0 is the call of `start`."""
 
@@ -180,7 +170,13 @@ class Instruments:
         load = self._loads[name]
         offset = _whole_slots(self.zero - load.started)
         steps = load.series(offset, offset + self.scenario.duration, self.step)
-        return stream_series(steps, offset)
+        return StreamSeries(
+            [round((each.start + each.end) / 2 - offset, 3) for each in steps],
+            [float(round(each.offered)) for each in steps],
+            [float(round(each.throughput)) for each in steps],
+            [round(each.loss, 6) if each.sent else None for each in steps],
+            [round(each.mean_delay, 6) if each.delivered else None for each in steps],
+        )
 
     def outages(self, pair: Pair) -> ProbeOutages:
         """Cut off where the scenario begins and ends."""

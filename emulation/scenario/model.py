@@ -45,6 +45,20 @@ class Scenario:
         end = self.duration if expected.before is None else expected.before
         return float(expected.after), float(end)
 
+    def agenda(self) -> list[tuple[float, str | schema.Event | int]]:
+        """In order of time: streams that go on to their next matrix, events, and the numbers of
+        the expectations that concern an instant."""
+        items: list[tuple[float, str | schema.Event | int]] = [
+            (place * stream.step, name)
+            for name, stream in self.streams.items()
+            for place in range(1, len(stream.matrices))
+        ]
+        items += [(event.at, event) for event in self.events]
+        for number, expected in enumerate(self.expectations):
+            if isinstance(expected, schema.Instant):
+                items.append((self.instant(expected), number))
+        return sorted(items, key=lambda item: item[0])
+
     @property
     def probed_pairs(self) -> list[Pair]:
         outages = (each for each in self.expectations if isinstance(each, schema.Outage))

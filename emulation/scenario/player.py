@@ -86,19 +86,9 @@ class _Player:
 
     def play(self) -> None:
         scenario, instruments = self.scenario, self.instruments
-        # An item is a stream that goes on to its next matrix, an event, or an expectation's number.
-        agenda: list[tuple[float, str | schema.Event | int]] = [
-            (place * stream.step, name)
-            for name, stream in scenario.streams.items()
-            for place in range(1, len(stream.matrices))
-        ]
-        agenda += [(event.at, event) for event in scenario.events]
-        for number, expected in enumerate(scenario.expectations):
-            if isinstance(expected, schema.Instant):
-                agenda.append((scenario.instant(expected), number))
         cpu = CpuWatch()
         instruments.start()
-        for moment, item in sorted(agenda, key=lambda entry: entry[0]):
+        for moment, item in scenario.agenda():
             instruments.wait_until(moment)
             began = instruments.now()
             if isinstance(item, str):

@@ -16,7 +16,7 @@ from emulation.errors import InputError
 from emulation.lab import Daemon, Routerd, launch
 from emulation.lab.daemons import merged
 from emulation.lab.peers import PEERS, daemon_named
-from emulation.scenario import schema, simulator_limits
+from emulation.scenario import schema
 from emulation.scenario.checks import (
     Timeline,
     check_expectation,
@@ -25,6 +25,7 @@ from emulation.scenario.checks import (
     total_rate,
 )
 from emulation.scenario.model import FIRST_PORT, OSPF, Scenario
+from emulation.scenario.simulated import limits as simulator
 from emulation.scenario.streams import Stream, make_stream, make_transfers
 from emulation.topology import Topology, load
 from emulation.topology.options import configure
@@ -84,7 +85,7 @@ def parse(text: str, path: Path, daemons: Sequence[str] = (), simulated: bool = 
         if len(scenario.probed_pairs) > MAX_PROBES:
             raise InputError(f"expect: outages can be measured for {MAX_PROBES} pairs at most")
         if simulated:
-            simulator_limits.check(scenario)
+            simulator.check(scenario)
     return scenario
 
 

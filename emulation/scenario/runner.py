@@ -7,9 +7,10 @@ from pathlib import Path
 
 from emulation.errors import InputError
 from emulation.measure import machine
-from emulation.scenario import archive, player, report, simulated
+from emulation.scenario import archive, player, report
 from emulation.scenario.model import Scenario
 from emulation.scenario.results import Check, Results, Run
+from emulation.scenario.simulated import player as simulated
 
 
 def run_all(scenario: Scenario, out: Path, lab_name: str | None = None) -> Results:

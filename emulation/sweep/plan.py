@@ -140,7 +140,8 @@ def outside_of(scenario: Scenario) -> dict[str, str]:
 
 def _document(data: dict[str, Any], daemon: str, choices: list[tuple[Axis, Any]]) -> dict[str, Any]:
     """With nothing about other daemons, so that its results outlast changes to those."""
-    document = copy.deepcopy(data) | {"daemons": [daemon]}
+    document = copy.deepcopy(data)
+    document["daemons"] = [daemon]
     document.pop("seed", None)
     if variant := document.pop("variants", {}).get(daemon):
         document["variants"] = {daemon: variant}

@@ -1,4 +1,4 @@
-"""A sweep's folder. Each setup has a folder in `runs`, named by its digest, with a file for each seed.
+"""A sweep's folder. In `runs`, each setup has a folder named by its digest, with a file a seed.
 
 What has changed thus gets a new folder, and old results stay beside the code that made them.
 """

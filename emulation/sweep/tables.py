@@ -55,7 +55,7 @@ def write(plan: Plan, seeds: Sequence[int], after: float, out: Path) -> Summary:
 
 def headlines(summary: Summary) -> list[Quantity]:
     """The totals worth a column and a figure."""
-    found = {}
+    found: dict[Quantity, None] = {}
     for setup, intervals in summary:
         for what in intervals:
             is_tcp = what.traffic in setup.scenario.transfers

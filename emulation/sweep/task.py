@@ -11,7 +11,8 @@ from tempfile import TemporaryDirectory
 from emulation.batch import inputs
 from emulation.errors import LabError
 from emulation.measure import machine
-from emulation.scenario import archive, player, reading, simulated
+from emulation.scenario import archive, player, reading
+from emulation.scenario.simulated import player as simulated
 from emulation.sweep.plan import outside_of
 from emulation.sweep.store import Record
 

@@ -7,7 +7,6 @@ from emulation.lab import Routerd
 from emulation.scenario import schema
 from emulation.scenario.model import Scenario, describe_event
 from emulation.scenario.streams import router_of
-from emulation.topology.links import as_mesh
 
 FEWEST_FLOWS = 16  # of UDP; fewer do not split by the shares, as a fluid does
 # The config's keys that the simulator heeds, and the fields of `Settings` that they become.
@@ -23,7 +22,6 @@ SETTINGS = {
 
 
 def check(scenario: Scenario) -> None:
-    as_mesh(scenario.topology)
     if reasons := list(dict.fromkeys(_reasons(scenario))):
         raise InputError(
             f"the simulator cannot play this, so use --on lab: {'; '.join(reasons[:5])}"
@@ -36,6 +34,8 @@ def _reasons(scenario: Scenario) -> Iterator[str]:
         yield "it has no packets for pcap"
     if any(link.offloads for link in topology.links):
         yield "it knows no offloads"
+    if topology.switches:
+        yield "traffic on its LANs does not share a switch's ports"
     for host in topology.hosts:
         if host.rate or host.delay or host.loss:
             yield "it has no hosts, and a host's link has a rate, delay or loss"
@@ -59,5 +59,3 @@ def _reasons(scenario: Scenario) -> Iterator[str]:
             parallel = sum({link.a, link.b} == set(event.link) for link in topology.links) > 1
             if parallel and event.index is not None:
                 yield f"its parallel links fail together ({describe_event(event)})"
-        elif isinstance(event, schema.Drain) and event.towards in topology.switches:
-            yield f"it has no links to hosts or switches ({describe_event(event)})"
