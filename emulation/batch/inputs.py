@@ -205,8 +205,8 @@ def _is_shadowed(name: str, path: Path) -> bool:
 
 
 def _mentions(path: Path, package: tuple[str, ...]) -> tuple[list[str], list[str]]:
-    """The modules that a source file may import, and its texts."""
-    modules, texts = [], []
+    """The modules that a source file may import, and its texts but for files that it writes."""
+    modules, texts, written = [], [], set()
     with suppress(SyntaxError, ValueError):  # importing it reports that
         for node in ast.walk(ast.parse(path.read_bytes())):
             match node:
@@ -218,4 +218,6 @@ def _mentions(path: Path, package: tuple[str, ...]) -> tuple[list[str], list[str
                     modules += [".".join([*base, alias.name]) for alias in node.names]
                 case ast.Constant(value=str(text)) if text:
                     texts.append(text)
-    return modules, texts
+                case ast.Call(ast.Name("open"), [ast.Constant(name), ast.Constant(str(mode)), *_]):
+                    written |= {name} if "r" not in mode else set()
+    return modules, [text for text in texts if text not in written]

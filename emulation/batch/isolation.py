@@ -8,12 +8,16 @@ would take other runs along. The processes are forked from a server that has don
 import multiprocessing
 import os
 import pickle
+import shutil
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Callable
 from multiprocessing import forkserver
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from emulation.batch import inputs
@@ -25,12 +29,25 @@ _processes = threading.Lock()  # starting one process polls all others, which is
 
 
 def call(pickled: bytes, module: str, code: str, is_wanted: Callable[[], bool]) -> bytes:
-    """The outcome, for `result`. `code` is the caller's `inputs.our_code`."""
-    reader, writer = _CONTEXT.Pipe(duplex=False)
-    process = _CONTEXT.Process(target=_child, args=(pickled, code, writer))
-    with _processes, writer:
-        _start_server(module)
-        process.start()
+    """The outcome, for `result`. `code` is the caller's `inputs.our_code`.
+
+    The call finds itself in an empty folder, which is removed however it ends.
+    """
+    with TemporaryDirectory(prefix="routerlab-run-") as folder:
+        reader, writer = _CONTEXT.Pipe(duplex=False)
+        process = _CONTEXT.Process(target=_child, args=(pickled, code, folder, writer))
+        with _processes, writer:
+            _start_server(module)
+            process.start()
+        return _await(process, reader, is_wanted)
+
+
+def result(outcome: bytes) -> Any:
+    """What the call returned, or the error that says why it did not."""
+    return pickle.loads(outcome)
+
+
+def _await(process: BaseProcess, reader: Connection, is_wanted: Callable[[], bool]) -> bytes:
     outcome = None
     try:
         while is_wanted() and not reader.poll(_POLL):
@@ -44,11 +61,6 @@ def call(pickled: bytes, module: str, code: str, is_wanted: Callable[[], bool]) 
             process.kill()
             process.join()
     return outcome or pickle.dumps(LabError(f"its process ended with status {process.exitcode}"))
-
-
-def result(outcome: bytes) -> Any:
-    """What the call returned, or the error that says why it did not."""
-    return pickle.loads(outcome)
 
 
 def _start_server(module: str) -> None:
@@ -66,9 +78,10 @@ def _start_server(module: str) -> None:
             del os.environ["PYTHONSAFEPATH"]
 
 
-def _child(pickled: bytes, code: str, writer: Connection) -> None:
+def _child(pickled: bytes, code: str, folder: str, writer: Connection) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent, which then ends us
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=(folder,), daemon=True).start()
+    os.chdir(folder)
     try:
         if {_CODE_AT_START, inputs.our_code()} != {code}:
             raise LabError(
@@ -80,13 +93,15 @@ def _child(pickled: bytes, code: str, writer: Connection) -> None:
         outcome = pickle.dumps(error)
     except Exception:
         outcome = pickle.dumps(LabError(traceback.format_exc().rstrip()))
+    sys.stdout.flush()  # a learner may print, and we are killed next
     writer.send_bytes(outcome)
 
 
-def _end_with_parent() -> None:
+def _end_with_parent(folder: str) -> None:
     """A lab ends with its owner, so a worker that is killed leaves none behind."""
     if parent := multiprocessing.parent_process():
         parent.join()
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
 

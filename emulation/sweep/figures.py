@@ -59,7 +59,7 @@ def draw(plan: Plan, summary: tables.Summary, folder: Path, suffix: str) -> list
 class _Painter:
     def __init__(self, plan: Plan, summary: tables.Summary) -> None:
         self.summary = summary
-        every = {name: (it.values.get(name) for it in plan.setups) for name in plan.columns}
+        every = {name: [it.values.get(name) for it in plan.setups] for name in plan.columns}
         values = {name: list(dict.fromkeys(filter(None, it))) for name, it in every.items()}
         self.varied = {name: each for name, each in values.items() if len(each) > 1}
         self.common = [name for name in plan.common if name in self.varied]

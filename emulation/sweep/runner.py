@@ -1,5 +1,6 @@
 """Playing the runs that a folder lacks."""
 
+import os
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -21,11 +22,9 @@ def complete(plan: Plan, seeds: Sequence[int], out: Path, workers: Workers) -> i
     runs = [(index, seed) for seed in seeds for index in range(len(plan.setups))]
     left = [(index, seed) for index, seed in runs if not store.load(out, plan.setups[index], seed)]
     print(f"{len(runs)} runs: {len(runs) - len(left)} reused, {len(left)} to play", file=sys.stderr)
-    simulated = plan.setups[0].scenario.simulated
-    calls = [
-        partial(task.play, plan.setups[index].files, plan.setups[index].outside, seed, simulated)
-        for index, seed in left
-    ]
+    simulated, here = plan.setups[0].scenario.simulated, os.uname().nodename
+    chosen = ((plan.setups[index], seed) for index, seed in left)
+    calls = [partial(task.play, it.files, it.outside, here, seed, simulated) for it, seed in chosen]
     failed, causes = 0, set()
     with progress.shown("playing", len(calls)) as advance:
         for number, outcome in workers.each(calls, labs=not simulated):

@@ -50,6 +50,6 @@ def test_on_real_kernels(monkeypatch):
     patient = ["--set", "timers.multiplier=40"]  # a busy machine must not pass for a failed link
     assert main([*ON_LAB, "--seeds", "1", "--daemon", "spill:Spill", *patient]) == 0
     (row,) = rows("results/triangle-lab/results.csv", metric="throughput")
-    assert float(row["value"]) > 0
+    assert float(row["value"]) > 1e5
     (config,) = Path("results/triangle-lab").glob("runs/*/seed-1.logs/r0.toml")
     assert "step = 0.2" in config.read_text()
