@@ -14,10 +14,10 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable
-from multiprocessing import forkserver
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any
 
 from emulation.batch import inputs
@@ -37,8 +37,7 @@ def call(pickled: bytes, module: str, code: str, is_wanted: Callable[[], bool]) 
         reader, writer = _CONTEXT.Pipe(duplex=False)
         process = _CONTEXT.Process(target=_child, args=(pickled, code, folder, writer))
         with _processes, writer:
-            _start_server(module)
-            process.start()
+            _start(process, module)
         return _await(process, reader, is_wanted)
 
 
@@ -63,17 +62,20 @@ def _await(process: BaseProcess, reader: Connection, is_wanted: Callable[[], boo
     return outcome or pickle.dumps(LabError(f"its process ended with status {process.exitcode}"))
 
 
-def _start_server(module: str) -> None:
+def _start(process: BaseProcess, module: str) -> None:
     # Dask's nanny makes its worker a daemon, which may have no children lest they outlive it.
     # Ours end with their parent.
     multiprocessing.current_process().daemon = False
     _CONTEXT.set_forkserver_preload([__name__, module])
-    # A file that happens to lie in the current directory must not replace a library.
-    was_safe = "PYTHONSAFEPATH" in os.environ
+    # Python would import our main script again in each child, and let a file that happens to lie
+    # in the current directory replace a library in the server.
+    main, was_safe = sys.modules["__main__"], "PYTHONSAFEPATH" in os.environ
+    sys.modules["__main__"] = ModuleType("__main__")
     os.environ.setdefault("PYTHONSAFEPATH", "1")
     try:
-        forkserver.ensure_running()
+        process.start()
     finally:
+        sys.modules["__main__"] = main
         if not was_safe:
             del os.environ["PYTHONSAFEPATH"]
 

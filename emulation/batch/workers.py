@@ -91,6 +91,8 @@ class Workers:
         from distributed import Client
 
         self._stack.enter_context(dask.config.set(_CONFIG))
+        # It would log a lost scheduler with a traceback, and `_lost` says the same.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         place = self._scheduler or self._stack.enter_context(_local_cluster(jobs))
         try:
             client = Client(place, timeout=CONNECT_TIMEOUT, set_as_default=False)
@@ -110,7 +112,7 @@ class Workers:
                 if threads := self._client.nthreads():
                     return len(threads) if labs else 2 * sum(threads.values())
                 if not attempt:
-                    print(f"Waiting for a worker: dask worker {self._scheduler}", file=sys.stderr)
+                    print(f"Waiting for a worker to join {self._scheduler}", file=sys.stderr)
             time.sleep(_RECOUNT)
         raise self._lost()
 

@@ -27,6 +27,7 @@ MAX_PANELS = 12
 _DASHES = ("-", "--", ":")
 MAX_CURVES = len(COLOURS) * len(_DASHES)
 _LOGARITHMIC = 50  # the ratio of the largest value to the smallest from which an axis is
+_LETTER, _LINE = 0.07, 0.2  # inches, in a legend
 _NOTHING = Interval(math.nan, None, 0)  # leaves a gap in a curve
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a name stays a $
@@ -52,7 +53,7 @@ def draw(plan: Plan, summary: tables.Summary, folder: Path, suffix: str) -> list
             stem = re.sub(r"[^\w.]+", "-", name)[:100]
             stems = (f"{stem}{f'-{n}' * (n > 1)}.{suffix}" for n in itertools.count(1))
             paths.append(next(folder / it for it in stems if folder / it not in paths))
-            figure.savefig(paths[-1], bbox_inches="tight")
+            figure.savefig(paths[-1])
     return paths
 
 
@@ -102,7 +103,7 @@ class _Painter:
                 handles[curve] = axes.lines[-1]
             axes.set(title=title, xlabel=axis or "time (s)", ylabel=tables.heading(what))
         grid[0].set_ylim(bottom=0)
-        figure.legend(handles.values(), handles, loc="outside lower center", ncols=2)
+        _add_legend(figure, handles)
         return figure
 
     def _values(self, setup: Setup, names: Iterable[str], but: str) -> dict[str, str]:
@@ -164,10 +165,19 @@ def _places(texts: Sequence[str]) -> tuple[list[float], bool]:
     return [float(place) for place in range(len(texts))], False
 
 
+def _add_legend(figure: Figure, handles: dict[str, Any]) -> None:
+    """Below the panels, in as many columns as fit. The figure grows to hold it."""
+    column = 0.7 + _LETTER * max(map(len, handles))
+    figure.set_figwidth(max(figure.get_figwidth(), column))
+    columns = int(figure.get_figwidth() / column)
+    figure.set_figheight(figure.get_figheight() + _LINE * math.ceil(len(handles) / columns))
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=columns)
+
+
 def _canvas(panels: int) -> tuple[Figure, list[Any]]:
     columns = min(panels, 3)
     rows = math.ceil(panels / columns)
-    figure = Figure(figsize=(max(5.0, 3.6 * columns), 0.6 + 2.8 * rows), layout="constrained")
+    figure = Figure(figsize=(max(5.0, 3.6 * columns), 2.9 * rows), layout="constrained")
     first = figure.add_subplot(rows, columns, 1)
     rest = (figure.add_subplot(rows, columns, n, sharey=first) for n in range(2, panels + 1))
     grid = [first, *rest]

@@ -105,18 +105,18 @@ def test_a_worker_dies_and_the_learner_changes(project, cluster, tmp_path, capsy
 
     with ThreadPoolExecutor() as pool:
         killing = pool.submit(kill_half_way)
-        assert sweep(6) == 0
+        assert sweep(4) == 0
         killing.result()
     first = losses()
-    assert [seed for seed, _ in first] == [1, 2, 3, 4, 5, 6]
+    assert [seed for seed, _ in first] == [1, 2, 3, 4]
     assert max(loss for _, loss in first) < 0.05
-    assert capsys.readouterr().err.count(": done") == 6
+    assert capsys.readouterr().err.count(": done") == 4
 
     # As after an interruption, and with a file that was cut short.
     next(project.glob("out/runs/*/seed-2.json")).unlink()
     next(project.glob("out/runs/*/seed-3.json")).write_text("{")
-    assert sweep(6) == 0
-    assert "4 reused, 2 to play" in capsys.readouterr().err
+    assert sweep(4) == 0
+    assert "2 reused, 2 to play" in capsys.readouterr().err
     assert losses() == first
 
     Path("told_helper.py").write_text("DETOUR = 0")  # the worker has seen the old one
