@@ -49,6 +49,8 @@ class Workers:
     """
 
     def __init__(self, jobs: int = 1, scheduler: str | None = None) -> None:
+        if scheduler is not None:
+            _check_address(scheduler)
         self._jobs, self._scheduler = jobs, scheduler
         self._stack = ExitStack()
         self._client: Any = None
@@ -96,8 +98,6 @@ class Workers:
         place = self._scheduler or self._stack.enter_context(_local_cluster(jobs))
         try:
             client = Client(place, timeout=CONNECT_TIMEOUT, set_as_default=False)
-        except ValueError as error:
-            raise InputError(f"--scheduler {self._scheduler}: {error}") from None
         except OSError as error:
             raise LabError(f"no Dask scheduler answers at {self._scheduler}: {error}") from None
         self._stack.callback(client.close)
@@ -133,6 +133,19 @@ class Workers:
 
     def _lost(self) -> LabError:
         return LabError(f"lost the scheduler at {self._scheduler}")
+
+
+def _check_address(address: str) -> None:
+    from distributed.comm import get_address_host_port
+
+    try:
+        host, port = get_address_host_port(address)
+    except ValueError:
+        host, port = "", 0
+    if not (host and 0 < port < 1 << 16):
+        raise InputError(
+            f"--scheduler: expected an address such as tcp://HOST:8786, got {address!r}"
+        )
 
 
 def _local_cluster(jobs: int) -> Any:

@@ -86,10 +86,11 @@ def run(args: argparse.Namespace) -> int:
     if not (simulated or args.scheduler) and (reason := obstacle()):
         raise LabError(reason)
 
+    workers = Workers(args.jobs or (cores() if simulated else 1), args.scheduler)
     out = args.out or Path("results", f"{args.scenario.stem}-{args.on}")
     with store.claimed(out):
         try:
-            with Workers(args.jobs or (cores() if simulated else 1), args.scheduler) as workers:
+            with workers:
                 failed = runner.complete(planned, seeds, out, workers)
         except (KeyboardInterrupt, LabError):
             print(f"Finished runs are kept in {out}; the same command resumes.", file=sys.stderr)
