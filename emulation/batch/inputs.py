@@ -9,9 +9,10 @@ import hashlib
 import itertools
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
@@ -165,9 +166,13 @@ def _root(module: str) -> Path | None:
 
 
 def _sources(first: str, root: Path) -> Iterator[tuple[Path, Path]]:
-    """Places and paths. The source is read, as an import inside a function has not happened yet."""
-    others = os.environ.get("PYTHONPATH", "").split(os.pathsep)
-    roots = [root, *(Path(it) for it in others if it and Path(it).name not in _LIBRARIES)]
+    """Places and paths. The source is read, as an import inside a function has not happened yet.
+
+    A module from elsewhere on `sys.path` may be part of a library that is being developed, which
+    would not work in pieces. Its place is its absolute path.
+    """
+    own = [root, *_folders(os.environ.get("PYTHONPATH", "").split(os.pathsep))]
+    roots = [*own, *_folders(sys.path)]
     waiting, seen = [first], {""}
     while waiting:
         name = waiting.pop()
@@ -177,24 +182,31 @@ def _sources(first: str, root: Path) -> Iterator[tuple[Path, Path]]:
             continue
         seen.add(name)
         waiting.append(name.rpartition(".")[0])
-        stem = name.replace(".", "/")
-        places = (Path(stem, "__init__.py"), Path(f"{stem}.py"))
-        found = ((it, base / it) for base in roots for it in places if os.path.isfile(base / it))
-        place, path = next(found, (None, None))
-        if place is None or path is None or _is_shadowed(name, path):
+        if (found := _find(name, roots)) is None:
             continue
+        base, path = found
+        place = path.relative_to(base) if base in own else path
         yield place, path
-        modules, texts = _mentions(path, place.parent.parts)
+        modules, texts = _mentions(path, path.relative_to(base).parent.parts)
         waiting += modules
         for text in texts:
             if all(map(str.isidentifier, text.split("."))):
                 waiting.append(text)  # for importlib
-            for where, file in (
-                (Path(text), Path(text)),
-                (place.parent / text, path.parent / text),
-            ):
-                if os.path.isfile(file) and not text.startswith(_NOT_STORED):
-                    yield where, file
+            for where, file in ((Path(), Path()), (place.parent, path.parent)):
+                if os.path.isfile(file / text) and not text.startswith(_NOT_STORED):
+                    yield where / text, file / text
+
+
+def _folders(entries: Sequence[str]) -> list[Path]:
+    return [Path(it).absolute() for it in entries if it and Path(it).name not in _LIBRARIES]
+
+
+def _find(module: str, roots: Sequence[Path]) -> tuple[Path, Path] | None:
+    """The root and the file."""
+    for root, ending in itertools.product(roots, ("/__init__.py", *EXTENSION_SUFFIXES, ".py")):
+        if os.path.isfile(path := root / f"{module.replace('.', '/')}{ending}"):
+            return None if _is_shadowed(module, path) else (root, path)
+    return None
 
 
 def _is_shadowed(name: str, path: Path) -> bool:

@@ -136,6 +136,7 @@ class Workers:
 
 
 def _check_address(address: str) -> None:
+    from distributed import Security
     from distributed.comm import get_address_host_port
 
     try:
@@ -146,6 +147,8 @@ def _check_address(address: str) -> None:
         raise InputError(
             f"--scheduler: expected an address such as tcp://HOST:8786, got {address!r}"
         )
+    if address.startswith(("tls:", "wss:")) and not Security().tls_ca_file:
+        raise InputError(f"--scheduler {address}: set distributed.comm.tls in Dask's configuration")
 
 
 def _local_cluster(jobs: int) -> Any:

@@ -35,6 +35,7 @@ class Own(Learner):
         gain: float = 1
 
     def weights(self, destination):
+        import own_library
         from own_parts import late
         return late.weights(Path(__file__).with_name("table.txt"))
 """,
@@ -43,6 +44,7 @@ class Own(Learner):
     "table.txt": "1",
     "models/m.bin": "1",
     "unused.py": "",
+    "lib/own_library.py": "",
 }
 MODEL = "own:Own.model=models/m.bin"
 
@@ -69,6 +71,7 @@ def bench_jobs(*flags):
         ("unused.py", set()),
         ("own.py", {"own:Own"}),
         ("own_parts/deep.py", {"own:Own"}),
+        ("lib/own_library.py", {"own:Own"}),
         ("table.txt", {"own:Own"}),
         ("models/m.bin", {"own:Own"}),
         ("net.csv", {"own:Own", "q-routing", "ospf"}),
@@ -76,6 +79,7 @@ def bench_jobs(*flags):
     ],
 )
 def test_a_result_is_reused_until_something_that_made_it_changes(edited, again, monkeypatch):
+    sys.path.append(str(Path("lib").absolute()))
     before, jobs = digests(MODEL), bench_jobs("--set", MODEL)
     for job, made_from in zip(jobs, provenance.of_all(jobs), strict=True):
         facts = {"date": "", "machine": "", "software": "", "routers": 3, "links": 2, "cpu_busy": 0}
