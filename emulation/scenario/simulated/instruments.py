@@ -2,7 +2,6 @@
 
 from collections import Counter
 from itertools import pairwise
-from random import Random
 
 import numpy
 
@@ -11,9 +10,9 @@ from emulation.scenario.instruments import MAX_OVERTIME, PROBE_INTERVAL, series_
 from emulation.scenario.model import Scenario
 from emulation.scenario.results import LinkLoads, ProbeOutages, StreamSeries
 from emulation.scenario.streams import Pair, router_of
-from emulation.sim import Flow, Simulation
-from emulation.sim.fluid import Fluid
+from emulation.sim import Simulation
 from emulation.sim.network import STEP, Host
+from emulation.sim.spread import Spread
 from emulation.sim.transfers import Transfer
 from emulation.topology import Demands
 from emulation.traffic import Totals
@@ -34,6 +33,7 @@ class Instruments:
         self._rates = dict(scenario.initial_rates)
         self._places = dict.fromkeys(scenario.streams, 0)  # in each stream's series of matrices
         self._demands: dict[str, Demands] = {}
+        self._spreads: dict[str, Spread] = {}
         # For each step: the bits offered, those delivered, and those times their delay.
         self._bits: dict[str, list[tuple[float, float, float]]] = {n: [] for n in scenario.traffic}
         self._running: dict[tuple[str, int], Transfer] = {}
@@ -81,6 +81,10 @@ class Instruments:
         for demands in self._demands.values():
             total.update(demands)
         self._sim.set_demands(total)
+        hosts, rates = self._sim.hosts, dict[Host, dict[Host, float]]()
+        for (source, destination), part in self._demands[name].items():
+            rates.setdefault(hosts[destination], {})[hosts[source]] = part
+        self._spreads[name] = Spread(self._sim.wires, rates)
 
     def next_matrix(self, name: str) -> None:
         self._places[name] += 1
@@ -171,10 +175,13 @@ class Instruments:
         return [float(total) for total in numpy.reshape(steps, (-1, 3)).sum(axis=0)]
 
     def _count_traffic(self) -> None:
-        for name, demands in self._demands.items():
-            flow = self._sim.flow if len(self._demands) == 1 else self._fate(demands)
-            bits = flow.delivered * STEP
-            self._bits[name].append((flow.offered * STEP, bits, bits * flow.delay))
+        for name, spread in self._spreads.items():
+            if len(self._spreads) == 1:  # the simulator has followed it already
+                flow = self._sim.flow
+                delivered, delay = flow.delivered, flow.delivered * flow.delay
+            else:
+                _, delivered, _, delay = spread.follow()
+            self._bits[name].append((spread.total * STEP, delivered * STEP, delay * STEP))
         goodput = dict.fromkeys(self.scenario.transfers, 0.0)
         for key, transfer in self._running.items():
             name, number = key
@@ -186,18 +193,6 @@ class Instruments:
                 self._endings[key] = self.now
         for name, bits in goodput.items():
             self._bits[name].append((bits, bits, 0.0))
-
-    def _fate(self, demands: Demands) -> Flow:
-        """Of one stream among several: a fluid without wires of its own changes no queue."""
-        hosts, wires = self._sim.hosts, self._sim.wires
-        fluid, offered = Fluid([], Random(0)), [wire.offered for wire in wires]
-        for (source, destination), rate in demands.items():
-            if rate:
-                fluid.demands.setdefault(hosts[destination], {})[hosts[source]] = rate
-        flow = fluid.step()
-        for wire, rate in zip(wires, offered, strict=True):
-            wire.offered = rate
-        return flow
 
     def _steer_transfers(self) -> None:
         for name, transfers in self.scenario.transfers.items():

@@ -14,6 +14,7 @@ CASES = {
         network.delay = "10ms"
         traffic.over = { from = "r0", to = "r1", rate = "10Mbit" }
         traffic.calm = { from = "r2", to = "r0", rate = "1Mbit" }
+        traffic.idle = { rate = "0Mbit" }
         event = [{ at = "2s", do = "send", traffic = "calm", rate = "2Mbit" }]
         expect = [
           { that = "loss", traffic = "over", after = "1s", at_most = "1%" },
