@@ -1,5 +1,10 @@
 # The daemon, without the lab. BASE is any Debian or Ubuntu image whose Python is 3.11 or newer.
 ARG BASE=python:3.12-slim
+
+# `--build-context learner=FOLDER` replaces this stage with a folder that holds your own learner.
+FROM scratch AS learner
+COPY README.md /.none
+
 FROM ${BASE}
 
 # routerd needs neither ip, tc nor ping. Exported labs and people at a shell do.
@@ -17,6 +22,14 @@ RUN python3 -m venv /opt/routerd \
         /opt/routerd/bin/pip install --no-cache-dir /tmp/source \
     && ln -s /opt/routerd/bin/routerd /usr/local/bin/routerd \
     && rm -rf /tmp/source
+
+# A package is installed, and other modules are imported from the folder, after all libraries.
+COPY --from=learner / /opt/learner/
+RUN cd /opt/learner \
+    && if [ -f requirements.txt ]; then /opt/routerd/bin/pip install --no-cache-dir -r requirements.txt; fi \
+    && if [ -f pyproject.toml ] || [ -f setup.py ]; then /opt/routerd/bin/pip install --no-cache-dir .; fi \
+    && /opt/routerd/bin/pip check \
+    && pwd >"$(echo /opt/routerd/lib/python3*/site-packages)/learner.pth"
 
 EXPOSE 9464
 HEALTHCHECK --interval=15s --timeout=5s --start-period=5s CMD ["routerd", "show", "status"]

@@ -19,7 +19,8 @@ TEST_PACKAGES = babeld bird2 frr iptables nftables prometheus procps tcpdump tsh
 # Ubuntu has Chromium only as a snap. Tests that need a browser skip without one.
 TEST_PACKAGES += $(shell grep -qsx ID=debian /etc/os-release && echo chromium)
 STOCK_KERNEL_PACKAGES = qemu-system-x86 kmod nftables procps wireguard-tools
-CONTAINER_PACKAGES = podman runc mmdebstrap iproute2 procps util-linux
+CONTAINER_PACKAGES = podman runc containernetworking-plugins iptables mmdebstrap iproute2 \
+	iputils-ping procps util-linux
 
 USABLE = import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \

@@ -6,20 +6,29 @@ import re
 import secrets
 import shlex
 import sys
+import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from emulation.commands.lab import add_routerd_options, routerd_from
 from emulation.errors import InputError
-from emulation.topology import options
+from emulation.topology import Topology, options
+
+if TYPE_CHECKING:
+    from emulation.export import plan
+    from emulation.lab import Routerd
+
+FORMATS = ("containerlab", "clabernetes", "compose", "kathara", "netlab")
+_BY_INTERFACE = ("interfaces", "backup_interfaces", "capacity", "cost")
 
 
 def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "export",
-        help="write a lab for containerlab, Docker Compose, Kathará or netlab",
-        description="Write a folder with a container for each router.",
+        help="write a lab for containerlab, clabernetes, Docker Compose, Kathará or netlab",
+        description="Write a folder with a container for each router and host.",
     )
-    parser.add_argument("format", choices=("containerlab", "compose", "kathara", "netlab"))
+    parser.add_argument("format", choices=FORMATS)
     options.add_arguments(parser)
     parser.add_argument(
         "--out",
@@ -27,7 +36,19 @@ def register(subparsers: Any) -> None:
         metavar="FOLDER",
         help="a new or empty folder (default: TOPOLOGY-FORMAT)",
     )
-    parser.add_argument("--algorithm", metavar="NAME", help="the learner (default: adaptive)")
+    add_routerd_options(parser)
+    parser.add_argument(
+        "--machines",
+        metavar="ADDRESS[=WEIGHT],...",
+        help="for containerlab: split the lab over the machines with these IPv4 addresses, evenly "
+        "or by weight; Prometheus runs on the first",
+    )
+    parser.add_argument(
+        "--underlay-mtu",
+        type=int,
+        metavar="BYTES",
+        help="the MTU of the network between the machines (default: 1500)",
+    )
     parser.add_argument(
         "--image", default="routerd", help="the routers' container image (default: %(default)s)"
     )
@@ -35,7 +56,7 @@ def register(subparsers: Any) -> None:
         "--prometheus-image",
         default="prom/prometheus",
         metavar="IMAGE",
-        help="Prometheus's image, for containerlab and Compose (default: %(default)s)",
+        help="Prometheus's image, for containerlab, clabernetes and Compose (default: %(default)s)",
     )
     parser.add_argument("--no-key", action="store_true", help="do not authenticate datagrams")
     parser.add_argument(
@@ -48,9 +69,6 @@ def register(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from emulation.export import plan
-    from emulation.lab import Routerd
-
     topology = options.from_arguments(args)
     if not topology.links:
         raise InputError(f"{topology.name} has no links")
@@ -59,40 +77,100 @@ def run(args: argparse.Namespace) -> None:
             f"{topology.name}: an export has only links between two routers, and cannot hold the "
             f"switch {topology.switches[0]}; use routerlab up"
         )
-    for image in (args.image, args.prometheus_image):
-        if not re.fullmatch(r"[A-Za-z0-9][\w./:@-]*", image, re.ASCII):
-            raise InputError(f"{image!r} is not the name of an image")
-    algorithm = Routerd(args.algorithm).name
+    daemon = routerd_from(args, key=False)
+    settings = _settings(args, topology, daemon)
     directory = args.out or Path(f"{topology.name}-{args.format}")
     if directory.exists() and (not directory.is_dir() or any(directory.iterdir())):
         raise InputError(f"{directory} is in use; give --out a new or empty folder")
 
+    writer = importlib.import_module(f"emulation.export.{args.format}")
+    export = writer.write(topology, directory, settings)
+
+    for note in (*_notes(args, topology, settings), *export.notes):
+        print(f"{topology.name}: {note}", file=sys.stderr)
+    parts = [f"{len(topology.routers)} routers"]
+    parts += [f"{len(topology.hosts)} hosts"] if topology.hosts else []
+    parts += ["Prometheus"] if args.format not in ("kathara", "netlab") else []
+    listed = " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+    print(f"Wrote {listed} to {directory}. Start them with:")
+    build = f"docker build --tag {args.image}{_learner_context(daemon)} ."
+    for command in (f"{build}    # once, in routerd's source", *export.commands):
+        print(f"  {command}")
+    if args.format in ("containerlab", "compose"):
+        print(f"Then work on the lab with: routerlab attach {shlex.quote(str(directory))}")
+
+
+def _settings(args: argparse.Namespace, topology: Topology, daemon: "Routerd") -> "plan.Options":
+    from emulation.export import machines, plan
+    from emulation.lab.plan import plan_sites
+    from routerd.config.key_file import read_keys
+
+    for image in (args.image, args.prometheus_image):
+        if not re.fullmatch(r"[A-Za-z0-9][\w./:@-]*", image, re.ASCII):
+            raise InputError(f"{image!r} is not the name of an image")
+    if args.machines is not None and args.format != "containerlab":
+        raise InputError(f"--machines is for containerlab, and not for {args.format}")
+    if args.underlay_mtu is not None:
+        if args.machines is None:
+            raise InputError("--underlay-mtu needs --machines")
+        if not machines.MIN_UNDERLAY_MTU <= args.underlay_mtu <= 65535:
+            raise InputError(
+                f"--underlay-mtu: expected {machines.MIN_UNDERLAY_MTU} to 65535, since IPv6 needs "
+                f"1280 bytes and VXLAN {machines.VXLAN_OVERHEAD}"
+            )
+    with tempfile.TemporaryDirectory() as trial:  # the config is checked as a lab checks it
+        site = plan_sites(topology, Path(trial), seed=0)[topology.routers[0]]
+        site.directory.mkdir()
+        daemon.commands(site)
+    config = dict(daemon.config)
+    key = None if args.no_key else f"{secrets.token_hex(32)}\n"
+    if file := config.pop("key_file", None):
+        if args.no_key:
+            raise InputError(f"{args.config}: key_file contradicts --no-key")
+        key = "".join(f"{line.decode()}\n" for line in read_keys(file))
     has_seed = Path("/proc/sys", *plan.HASH_SEED.split(".")).exists()
-    settings = plan.Options(
-        algorithm,
+    return plan.Options(
+        daemon.name,
         args.image,
         args.prometheus_image,
         hash_seed=has_seed and not args.no_hash_seed,
-        key=None if args.no_key else secrets.token_hex(32),
+        key=key,
+        config=config,
+        machines={} if args.machines is None else machines.parse(args.machines),
+        underlay_mtu=args.underlay_mtu or plan.MTU,
     )
-    writer = importlib.import_module(f"emulation.export.{args.format}")
-    file = writer.write(topology, directory, settings)
 
+
+def _notes(args: argparse.Namespace, topology: Topology, settings: "plan.Options") -> list[str]:
+    from emulation.export.plan import HASH_SEED
+    from emulation.lab.plan import all_links
+
+    links = all_links(topology)
+    globs = (glob for key in _BY_INTERFACE for glob in settings.config.get(key, ()))
+    names = "in no fixed order" if args.format == "compose" else "from eth1"
     notes = {
         "delay and loss need netem in the kernel that runs the containers": any(
-            link.delay or link.loss for link in topology.links
+            link.delay or link.loss for link in links
         ),
         "hidden bottlenecks become shapers that the routers can see": any(
-            link.hidden for link in topology.links
+            link.hidden for link in links
         ),
-        "hosts are left out": bool(topology.hosts),
-        f"{plan.HASH_SEED} is left out, since this kernel lacks it": not has_seed,
-        f"the image must be able to import {algorithm}": ":" in algorithm,
+        f"{HASH_SEED} is left out, since this kernel lacks it": not (
+            settings.hash_seed or args.no_hash_seed
+        ),
+        f"{args.config} names interfaces, which count {names} here, and from eth0 in a lab": (
+            args.format != "kathara" and any(re.search(r"\d", glob) for glob in globs)
+        ),
     }
-    for note in (note for note, applies in notes.items() if applies):
-        print(f"{topology.name}: {note}", file=sys.stderr)
-    monitor = " and Prometheus" if (directory / plan.PROMETHEUS).is_dir() else ""
-    print(f"Wrote {len(topology.routers)} routers{monitor} to {directory}. Start them with:")
-    print(f"  docker build --tag {args.image} .    # once, in routerd's source")
-    places = {"file": shlex.quote(str(file)), "folder": shlex.quote(str(directory))}
-    print(f"  {writer.START.format(**places)}")
+    return [note for note, applies in notes.items() if applies]
+
+
+def _learner_context(daemon: "Routerd") -> str:
+    """The flag of `docker build` that adds a learner which is not routerd's own."""
+    from protocol import learners
+
+    if learners.find(daemon.name).__module__.startswith("protocol."):
+        return ""
+    # Of an installed learner, only its user knows where the source is.
+    folders = [it for it in daemon.import_roots if not Path(it).name.endswith("-packages")]
+    return f" --build-context learner={shlex.quote(folders[0]) if folders else 'LEARNER_FOLDER'}"

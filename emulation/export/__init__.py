@@ -1,1 +1,1 @@
-"""A topology as a folder that containerlab, Docker Compose, Kathará or netlab can start."""
+"""A topology as a folder that containerlab, clabernetes, Compose, Kathará or netlab starts."""

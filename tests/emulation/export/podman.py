@@ -10,8 +10,8 @@ from tests.polling import eventually
 IMAGE = os.environ.get("ROUTERD_IMAGE", "routerd")
 
 
-def podman(*arguments, check=True, **options):
-    command = ["podman", "--runtime", "runc", *map(str, arguments)]
+def podman(*arguments, check=True, url=None, **options):
+    command = ["podman", f"--url={url}" if url else "--runtime=runc", *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, timeout=60, **{"text": True} | options)
     assert result.returncode == 0 or not check, result.stderr
     return result

@@ -26,3 +26,7 @@ attributes.link.shape:
   loss: {type: float, min_value: 0, max_value: 100}
   unshaped: bool
   offloads: bool
+
+attributes.node.routerd_config: str  # a whole routerd.toml, in place of the generated one
+attributes.node.routerd_setup: list  # commands to run in the node once its links are there
+providers.clab.attributes.node._keys.entrypoint: str  # hosts run no daemon
