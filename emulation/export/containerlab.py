@@ -23,7 +23,7 @@ _BRIDGE_PORTS = 1023
 # A machine may have an address that is also in the lab, as 10.0.0.1 is.
 _ANSWER_SCRAPES = f"""\
 ip route replace $(ip route show default dev {MANAGEMENT}) dev {MANAGEMENT} table {METRICS_PORT} &&
-    ip rule add to {{}} ipproto tcp sport {METRICS_PORT} table {METRICS_PORT} ||
+    ip rule add to {{}} ipproto 6 sport {METRICS_PORT} table {METRICS_PORT} ||
     echo "WARNING Prometheus may not reach this router: {MANAGEMENT} needs a default route" >&2"""
 
 
@@ -87,7 +87,7 @@ def interfaces(node: plan.Node) -> list[str]:
 def node_files(node: plan.Node, options: plan.Options, first: Sequence[str]) -> dict[str, str]:
     """`first` are further lines for its start script."""
     setup = [
-        " && ".join(contents.port_commands(node, port, interface)) + " &"
+        f"({'; '.join(contents.port_commands(node, port, interface))}) &"
         for port, interface in zip(node.ports, interfaces(node), strict=True)
     ]
     return contents.node_files(node, options, [*first, *setup], ["eth[1-9]*"], [MANAGEMENT])

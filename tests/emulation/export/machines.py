@@ -73,7 +73,7 @@ class Machine:
             self.podman(
                 *("run", "--detach", "--pull=never", "--name", containers[name]),
                 *("--hostname", name, "--network", self._network, "--ip", addresses[name]),
-                *("--cap-add=NET_ADMIN", "--cap-add=NET_RAW"),
+                *("--cap-add=NET_ADMIN", "--cap-add=NET_RAW", "--no-healthcheck"),
                 *(f"--add-host={containers[it]}:{addresses[it]}" for it in nodes),  # Docker's DNS
                 *(f"--volume={file.parent}/{bind}" for bind in node["binds"]),
                 *(f"--publish={port}" for port in node.get("ports", ())),

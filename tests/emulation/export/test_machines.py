@@ -4,6 +4,8 @@ import json
 import sys
 from contextlib import closing
 from itertools import permutations
+from urllib.parse import quote
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
@@ -58,12 +60,10 @@ class SplitLab:
 
     def query(self, expression):
         """Asked as a user would: on the first machine's loopback."""
-        url = "http://127.0.0.1:9090/api/v1/query"
-        curl = "curl", "--silent", "--noproxy", "*", "--data-urlencode", f"query={expression}", url
-        answer = self.machines[ADDRESSES[0]].namespace.run(*curl).stdout
-        return [
-            (it["metric"], float(it["value"][1])) for it in json.loads(answer)["data"]["result"]
-        ]
+        url = f"http://127.0.0.1:9090/api/v1/query?query={quote(expression)}"
+        with self.machines[ADDRESSES[0]].namespace.entered():
+            answer = json.load(build_opener(ProxyHandler({})).open(url, timeout=30))
+        return [(it["metric"], float(it["value"][1])) for it in answer["data"]["result"]]
 
     def cut_link(self):
         """The routers at the ends of a link between machines."""
@@ -113,9 +113,8 @@ def test_prometheus_has_every_router(lab):
         return {labels["instance"]: value for labels, value in lab.query("up")}
 
     eventually(lambda: targets() == dict.fromkeys("abcdef", 1))
-    eventually(
-        lambda: [value for _, value in lab.query("routerd_link_capacity_bits")] == [7e6] * 12
-    )
+    rates = "8 * routerd_link_capacity_bytes_per_second"
+    eventually(lambda: [value for _, value in lab.query(rates)] == [7e6] * 12)
 
 
 def test_a_transfer_between_hosts_shows_no_false_loss(lab):
