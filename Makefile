@@ -3,7 +3,8 @@
 # make install   only install: routerd and routerlab land in .venv/bin
 #
 # make test-stock-kernel   the tests that need Debian's kernel, under QEMU; takes ARGS='-k cake'
-# make test-containers     the image and the exports, with podman and the tools' own parsers; as root
+# make test-containers     the image and the exports, with podman and the tools' own parsers; as root;
+#                          takes CLAB_SCHEMA=FILE, containerlab's schemas/clab.schema.json
 # make lock                bring requirements.lock in line with pyproject.toml; takes ARGS=--upgrade
 #
 # Each installs what is missing first. System packages need Debian or Ubuntu, and root or sudo.
@@ -73,8 +74,8 @@ test-stock-kernel: $(VENV)/.dev
 test-containers: $(VENV)/.containers
 	@bash .ci/install-packages $(CONTAINER_PACKAGES)
 	$(SUDO) bash .ci/build-image routerd-test
-	$(SUDO) env ROUTERD_IMAGE=routerd-test $(BIN)/pytest -v -ra -m containers \
-		-o testpaths=tests/emulation/export $(ARGS)
+	$(SUDO) env ROUTERD_IMAGE=routerd-test CLAB_SCHEMA='$(CLAB_SCHEMA)' \
+		$(BIN)/pytest -v -ra -m containers -o testpaths=tests/emulation/export $(ARGS)
 
 # One file for every supported Python. hatchling asks for editables only while it builds.
 .PHONY: lock

@@ -40,11 +40,11 @@ trap 'signal TERM && while signal 0; do sleep 0.1; done; exit 0' TERM INT
 set +e
 printf '%s\\n' "$@" >/run/routerd.arguments
 (sh "$here/run.sh" || echo "routerd ended with status $?" >&2) &
-while :; do sleep 1 & wait $!; done"""
+while :; do sleep 3600 & wait $!; done"""
 
 _HOST_END = """
 trap 'exit 0' TERM INT
-while :; do sleep 1 & wait $!; done"""
+while :; do sleep 3600 & wait $!; done"""
 
 _RUN = f"""\
 #!/bin/sh

@@ -4,6 +4,7 @@ from emulation.cli import main
 
 MAIN_FILES = {
     "containerlab": "*.clab.yml",
+    "clabernetes": "*.yaml",
     "compose": "compose.yaml",
     "kathara": "lab.conf",
     "netlab": "topology.yml",

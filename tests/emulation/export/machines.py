@@ -120,6 +120,7 @@ class Machine:
         finally:
             self.service.terminate()
             self.service.wait()
+            shutil.rmtree(f"/var/lib/cni/networks/{self._network}", ignore_errors=True)
             subprocess.run(["umount", f"{home}/root/overlay"], capture_output=True)
 
 

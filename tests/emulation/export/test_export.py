@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import tomllib
 from contextlib import closing
 from ipaddress import ip_address, ip_network
 from pathlib import Path
@@ -10,11 +11,15 @@ import pytest
 import yaml
 
 from emulation.cli import main
-from emulation.export import plan
+from emulation.commands.export import FORMATS
+from emulation.export import contents
 from emulation.lab import Daemon, Lab
+from emulation.lab.inventory import Inventory
 from emulation.topology import Link, load
 from emulation.traffic import UdpLoad
 from routerd.cli import main as routerd
+from routerd.config.globs import selects
+from tests.emulation.export.kubernetes import manifests
 from tests.namespaces import Namespace
 from tests.polling import eventually
 from tests.programs import require
@@ -85,13 +90,88 @@ def test_configs_are_valid_and_prometheus_knows_every_router(export, tmp_path, k
 
 
 @pytest.mark.parametrize(
-    ("flags", "message"),
-    [("--algorithm adaptiv", "did you mean 'adaptive'"), ("--image $HOME", "not the name of")],
+    ("arguments", "config", "message"),
+    [
+        ("compose --algorithm adaptiv", "", "did you mean 'adaptive'"),
+        ("compose --image $HOME", "", "not the name of"),
+        ("compose", "timers.helo = '1s'", "did you mean 'hello'"),
+        ("compose", "interfaces = ['eth1']", "no fixed order"),
+        ("kathara", "announce = []", "sets this for each router"),
+        ("kathara", "key_file = 'missing'", "missing"),
+        ("compose --machines 192.0.2.1", "", "is for containerlab"),
+        ("containerlab --machines=", "", "expected the IPv4 address"),
+        ("containerlab --machines 192.0.2.1,server", "", "'server': expected the IPv4 address"),
+        ("containerlab --machines 127.0.0.1,192.0.2.1", "", "expected the IPv4 address"),
+        ("containerlab --machines 192.0.2.1,192.0.2.1=2", "", "twice"),
+        ("containerlab --machines 192.0.2.1=0,192.0.2.2", "", "weight above 0"),
+        ("containerlab --machines 192.0.2.1=nan,192.0.2.2", "", "weight above 0"),
+        ("containerlab --machines 192.0.2.1,192.0.2.2,192.0.2.3,192.0.2.4", "", "too few"),
+        ("containerlab --machines 192.0.2.1 --underlay-mtu 1329", "", "IPv6 needs"),
+        ("containerlab --underlay-mtu 9000", "", "needs --machines"),
+    ],
 )
-def test_a_bad_flag_writes_nothing(tmp_path, capsys, flags, message):
-    assert main(["export", "compose", "ring:3", "--out", f"{tmp_path}/x", *flags.split()]) == 2
+def test_bad_input_writes_nothing(tmp_path, capsys, arguments, config, message):
+    (tmp_path / "c.toml").write_text(config)
+    kind, *flags = arguments.split()
+    flags += [f"--out={tmp_path}/x", f"--config={tmp_path}/c.toml"]
+    assert main(["export", kind, "ring:3", *flags]) == 2
     assert message in capsys.readouterr().err
-    assert not list(tmp_path.iterdir())
+    assert not (tmp_path / "x").exists()
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_every_export_has_the_hosts_and_the_users_settings(export, tmp_path, kind):
+    (tmp_path / "mine").write_text("the users own key\n")
+    (tmp_path / "c.toml").write_text('max_paths = 2\nkey_file = "mine"\ntimers.hello = "1s"')
+    file = export(kind, "line:2", "--hosts", "--config", tmp_path / "c.toml")
+    if kind == "netlab":
+        text = read(file)["nodes"]["r1"]["routerd_config"]
+    elif kind == "clabernetes":
+        text = manifests(file)["ConfigMap", "r1-files"]["data"]["routerd.toml"]
+    else:
+        text = next(file.parent.glob("**/r1/**/routerd.toml")).read_text()
+    config = tomllib.loads(text)
+    assert (config["max_paths"], config["timers"]) == (2, {"hello": "1s"})
+    assert config["announce"] == ["10.0.0.2/32", "fd00::2/128", "10.64.1.0/24", "fd01:0:0:1::/64"]
+    everything = "".join(it.read_text() for it in file.parent.rglob("*") if it.is_file())
+    assert "the users own key" in everything and "default via 10.64.1.1" in everything
+
+    inventory = Inventory.read(file.parent)
+    assert (inventory.format, inventory.topology().links) == (kind, load("line:2").links)
+    host, (link, access) = inventory.hosts["h1"], inventory.routers["r1"].ports
+    assert (host.ipv4, host.ports[0].link, access.link) == ("10.64.1.2", 2, 2)
+    if kind != "compose":
+        assert selects(config["interfaces"], link.name)
+        assert not selects(config["interfaces"], access.name)
+
+
+def test_the_users_globs_leave_out_the_management_network(export, tmp_path):
+    (tmp_path / "c.toml").write_text('interfaces = ["eth*"]')
+    folder = export("containerlab", "line:2", "--config", tmp_path / "c.toml").parent
+    globs = tomllib.loads((folder / "routers/r0/routerd.toml").read_text())["interfaces"]
+    assert [selects(globs, name) for name in ("eth0", "eth1")] == [False, True]
+
+
+def test_the_build_command_adds_the_users_learner(export, capsys, monkeypatch):
+    folder = Path(__file__).parents[3] / "examples/learner"
+    monkeypatch.syspath_prepend(folder)
+    export("compose", "line:2", "--algorithm", "widest:Widest")
+    assert f"--build-context learner={folder} ." in capsys.readouterr().out
+
+
+def test_clabernetes_gets_valid_names_and_exposes_nothing(export, tmp_path):
+    (tmp_path / "n.csv").write_text("source,target\nPrometheus,1\n1,a.b\na.b,a.b-wire\n")
+    found = manifests(export("clabernetes", tmp_path / "n.csv"))
+    spec = found["Topology", "n"]["spec"]
+    nodes = yaml.safe_load(spec["definition"]["containerlab"])["topology"]["nodes"]
+    assert {name: node.get("ports") for name, node in nodes.items()} == {
+        **{name: ["9464"] for name in ("rprometheus", "r1", "a-b", "a-b-wire-node")},
+        "prometheus": None,
+    }
+    assert spec["expose"] == {"exposeType": "ClusterIP", "disableAutoExpose": True}
+    assert not any(node.keys() & {"binds", "sysctls"} for node in nodes.values())
+    targets = json.loads(found["ConfigMap", "prometheus-files"]["data"]["targets.json"])
+    assert [it["targets"] for it in targets] == [[f"{name}:9464"] for name in list(nodes)[:-1]]
 
 
 @pytest.mark.parametrize("kind", ["containerlab", "compose", "kathara", "netlab"])
@@ -117,10 +197,11 @@ def test_an_export_with_parallel_links_reads_back_as_the_same_network(export, tm
     assert [(link.a, link.b) for link in again.links] == [("a_1", "rshared")] * 2 + [("a_1", "c")]
 
 
-def test_what_an_export_cannot_hold_is_named(export, capsys):
-    export("compose", "ring:3", "--hosts", "--hidden")
+def test_what_an_export_cannot_hold_is_named(export, capsys, tmp_path):
+    (tmp_path / "c.toml").write_text("cost.eth0 = 2")
+    export("containerlab", "ring:3", "--hidden", "--config", tmp_path / "c.toml")
     notes = capsys.readouterr().err
-    assert "hosts are left out" in notes and "hidden bottlenecks" in notes
+    assert "count from eth1" in notes and "hidden bottlenecks" in notes
 
 
 def test_a_folder_in_use_is_left_alone(tmp_path):
@@ -190,10 +271,10 @@ def test_an_exported_link_has_its_delay_loss_rate_and_queue(export, tmp_path):
 @pytest.mark.lab
 @pytest.mark.parametrize("flag", ["unshaped", "offloads"])
 def test_the_start_script_makes_each_kind_of_link(flag):
-    command = plan.shape_command("eth0", Link("a", "b", **{flag: True}))
+    command = contents.shape_command("eth0", Link("a", "b", **{flag: True}))
     with closing(Namespace()) as router:
         router.ip("link add eth0 type veth peer name other", "link set eth0 up")
-        router.run("sh", "-euc", f"{(plan.FILES / 'shape.sh').read_text()}\n{command}")
+        router.run("sh", "-euc", f"{(contents.FILES / 'shape.sh').read_text()}\n{command}")
         (link,) = router.show("-details link show eth0")
     assert link["qdisc"] == ("noqueue" if flag == "unshaped" else "htb")
     assert (link["gso_max_segs"] > 1) == (flag == "offloads")

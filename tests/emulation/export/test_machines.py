@@ -15,7 +15,7 @@ from tests.emulation.export.machines import PROMETHEUS_IMAGE, Machines
 from tests.emulation.export.podman import IMAGE
 from tests.polling import eventually
 
-pytestmark = pytest.mark.containers
+pytestmark = [pytest.mark.containers, pytest.mark.timeout(400)]
 
 # The first is also an address in the lab, which must not keep Prometheus from its answers.
 ADDRESSES = ("10.64.0.2", "10.64.0.12", "10.64.0.13")
@@ -90,7 +90,10 @@ def lab(tmp_path_factory):
     assert main(["export", "containerlab", str(home / "ring.toml"), *given]) == 0
     with closing(Machines(ADDRESSES)) as machines:
         machines.deploy(home / "lab")
-        yield SplitLab(machines, home / "lab")
+        lab = SplitLab(machines, home / "lab")
+        for name in "bcdef":  # on a busy machine, the containers' cgroup gets little of the CPU
+            eventually(lambda name=name: lab.hops("a", name, 6), timeout=180)
+        yield lab
 
 
 def test_all_pairs_deliver_full_packets_by_the_shortest_path(lab):

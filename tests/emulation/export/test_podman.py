@@ -11,12 +11,15 @@ from pathlib import Path
 import pytest
 import yaml
 
+from emulation.cli import main
 from emulation.topology import load
-from tests.emulation.export.podman import IMAGE, Containers
+from tests.emulation.export.kubernetes import manifests
+from tests.emulation.export.podman import IMAGE, Containers, podman
 from tests.polling import eventually
 
 pytestmark = pytest.mark.containers
 
+RING = "ring:3", "--hosts", "--image", IMAGE, "--rate", "7Mbit"
 AWKWARD = "source,target\nshared,all\nall,a.b\na.b,a_b\n1,all\n" + "".join(
     f"all,{'long' * 7}-no{n}\n" for n in range(2)
 )
@@ -58,12 +61,16 @@ def parsed_by_kathara(folder):
 
 
 def assert_the_ring_routes_and_reroutes(containers, first_link):
+    """The ring has a host behind each router."""
+
     def expect(source, target, hops):
         containers.wait_for_hops(source, f"10.0.0.{target + 1}", hops)
         containers.wait_for_hops(source, f"fd00::{target + 1}", hops)
 
     for source in range(3):
         expect(f"r{source}", (source + 1) % 3, hops=1)
+    for address in ("10.64.1.2", "fd01:0:0:1::2"):
+        containers.wait_for_hops("h0", address, 3)
     assert containers.is_healthy("r0")
     eventually(lambda: [n["capacity"] for n in containers.shown("r0", "neighbors")] == [7e6] * 2)
     status = containers.shown("r0", "status")
@@ -77,17 +84,81 @@ def assert_the_ring_routes_and_reroutes(containers, first_link):
 
 
 def test_a_containerlab_export(containers, export):
-    deploy(containers, export("containerlab", "ring:3", "--image", IMAGE, "--rate", "7Mbit"))
+    deploy(containers, export("containerlab", *RING))
     assert_the_ring_routes_and_reroutes(containers, "eth1")
     assert containers.stop("r0") == 0
 
 
+def test_a_clabernetes_export(containers, export, tmp_path):
+    """As clabernetes does, this mounts each file by itself, readable by all."""
+    found = manifests(export("clabernetes", *RING))
+    spec = found["Topology", "ring-3"]["spec"]
+    lab = yaml.safe_load(spec["definition"]["containerlab"])
+    for name, node in lab["topology"]["nodes"].items():
+        files = {
+            it["filePath"]: found["ConfigMap", it["configMapName"]]["data"][it["configMapPath"]]
+            for it in spec["deployment"]["filesFromConfigMap"][name]
+        } | {
+            it["filePath"]: found["Secret", it["secretName"]]["stringData"][it["secretPath"]]
+            for it in spec["deployment"]["filesFromSecret"].get(name, ())
+        }
+        node["binds"] = [f"{name}-{number}:{path}:ro" for number, path in enumerate(files)]
+        for number, text in enumerate(files.values()):
+            (tmp_path / f"{name}-{number}").write_text(text)
+            (tmp_path / f"{name}-{number}").chmod(0o444)
+    (tmp_path / "pods.yml").write_text(yaml.safe_dump(lab))
+    deploy(containers, tmp_path / "pods.yml", "--security-opt=unmask=/proc/sys")  # privileged
+    assert_the_ring_routes_and_reroutes(containers, "eth1")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "sndlib/abilene --hosts",
+        "grid:16x17",  # too many for the default management network
+        "sndlib/abilene --hosts --machines 192.0.2.1=2,192.0.2.2,192.0.2.3",
+        "line:3 --machines 192.0.2.1,192.0.2.2,192.0.2.3 --underlay-mtu 9000",
+    ],
+)
+def test_each_file_follows_containerlabs_schema(tmp_path, arguments):
+    if not (schema := os.environ.get("CLAB_SCHEMA")):
+        pytest.skip("set CLAB_SCHEMA to the path or URL of containerlab's clab.schema.json")
+    assert main(["export", "containerlab", *arguments.split(), f"--out={tmp_path}"]) == 0
+    files = list(tmp_path.rglob("*.clab.yml"))
+    assert len(files) == (3 if "--machines" in arguments else 1)
+    check = Path(sys.executable).with_name("check-jsonschema")
+    subprocess.run([check, "--schemafile", schema, *files], check=True)
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("algorithm", ["widest", "mine:Mine"])
+def test_a_users_learner_and_its_requirements_get_into_the_image(containers, tmp_path, algorithm):
+    """As a package with an entry point, and as a module that needs a library."""
+    source = Path(__file__).parents[3]
+    folder = source / "examples/learner"
+    if ":" in algorithm:
+        folder = Path(shutil.copy(folder / "widest.py", tmp_path)).parent
+        (folder / "requirements.txt").write_text("six\n")
+        (folder / "mine.py").write_text("import six\nfrom widest import Widest as Mine\n")
+    image = f"{IMAGE}-learner"
+    build = ["bash", source / ".ci/build-image", image, f"--build-context=learner={folder}"]
+    subprocess.run(build, check=True)
+    try:
+        containers.start(
+            "r", image=image, command=["run", "--interface=eth1", "--algorithm", algorithm]
+        )
+        eventually(lambda: containers.is_healthy("r"))
+        assert containers.shown("r", "status")["algorithm"] == "widest"
+    finally:
+        podman("rmi", "--force", image)
+
+
 def test_a_netlab_export(containers, export):
-    folder = export("netlab", "ring:3", "--image", IMAGE, "--rate", "7Mbit").parent
+    folder = export("netlab", *RING).parent
     netlab_create(folder)
     # containerlab's nodes are privileged, so that routerd sets its own sysctls.
     deploy(containers, folder / "clab.yml", "--security-opt=unmask=/proc/sys")
-    for name in ("r0", "r1", "r2"):
+    for name in ("r0", "r1", "r2", "h0", "h1", "h2"):
         containers.from_outside(name, "sh", folder / "node_files" / name / "initial")
     assert_the_ring_routes_and_reroutes(containers, "eth1")
 
@@ -111,7 +182,7 @@ def test_the_netlab_daemon_in_a_topology_with_numbered_ipv4_links(containers, ex
 def test_a_kathara_export(containers, export):
     from Kathara.manager.docker.DockerMachine import STARTUP_COMMANDS
 
-    lab = parsed_by_kathara(export("kathara", "ring:3", "--image", IMAGE, "--rate", "7Mbit").parent)
+    lab = parsed_by_kathara(export("kathara", *RING).parent)
     domains = {}
     for name, device in lab.machines.items():
         assert device.is_ipv6_enabled()
