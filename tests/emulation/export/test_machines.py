@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from contextlib import closing
 from itertools import permutations
 from urllib.parse import quote
@@ -127,6 +128,8 @@ def test_a_transfer_between_hosts_shows_no_false_loss(lab):
         sink.stdout.readline()
         lab.run("near", sys.executable, "-c", SOURCE, far.ipv4)
         assert int(sink.stdout.read()) == 3_000_000
+    settled = time.time() + 2  # for the neighbours' reports, and a scrape after them
+    eventually(lambda: lab.query(f"min(timestamp(routerd_link_loss_ratio)) > {settled}"))
     worst = lab.query("max_over_time(routerd_link_loss_ratio[10m])")
     assert [value for _, value in worst] == [0] * 12
 

@@ -1,10 +1,15 @@
 """routerd over VXLAN tunnels, which is how a lab spans several machines."""
 
 import json
+import re
+from contextlib import closing
 
 import pytest
 
+from emulation.export import contents
 from emulation.lab import Lab, Routerd
+from emulation.topology import Link
+from tests.namespaces import Namespace
 from tests.polling import eventually
 
 
@@ -41,3 +46,22 @@ def test_routes_over_tunnels_and_around_a_dead_one():
         lab.wait_until_routed()
         lab.link_up("r0", "r1")
         eventually(lambda: interface_toward_r1() == "vx0")
+
+
+@pytest.mark.lab
+@pytest.mark.stock_kernel
+def test_the_start_script_gives_a_tunnel_its_delay_and_loss():
+    command = contents.shape_command("eth1", Link("a", "b", delay=0.02, loss=0.1))
+    with closing(Namespace()) as a, closing(Namespace()) as b:
+        a.connect("uplink", b, "uplink")
+        for end, here, there in ((a, 1, 2), (b, 2, 1)):
+            end.ip(
+                f"address add 192.0.2.{here}/24 dev uplink",
+                f"link add eth1 up type vxlan id 1 remote 192.0.2.{there} dstport 14789 dev uplink",
+                f"address add 10.0.0.{here}/24 dev eth1",
+            )
+            end.run("sh", "-euc", f". {contents.FILES}/shape.sh; {command}")
+        eventually(lambda: a.run("ping", "-c1", "-W1", "10.0.0.2", check=False).returncode == 0)
+        summary = a.run("ping", "-q", "-c400", "-i0.01", "-W1", "10.0.0.2").stdout
+    assert 8 < float(re.search(r"([\d.]+)% packet loss", summary)[1]) < 32  # 19% there and back
+    assert 40 <= float(re.search(r"= ([\d.]+)/", summary)[1]) < 50
