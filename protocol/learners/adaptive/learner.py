@@ -13,6 +13,7 @@ from protocol.learners.adaptive.quotes import (
     Paths,
     Quote,
     QuoteRequest,
+    differs,
     tolerance,
 )
 from protocol.learners.adaptive.shares import NEGLIGIBLE, Shares
@@ -125,6 +126,9 @@ class Adaptive(Learner):
         is_quick = self._is_overflowing and not self.node.is_starved
         self.interval = self.params.round / (2 if is_quick else 1)
 
+    def has_work(self) -> bool:
+        return bool(self._awake or self._flows.known)
+
     def on_port_down(self, port: Port) -> None:
         for table in (self._links, self._priced, self._refreshed, self._narrowest):
             table.pop(port, None)
@@ -180,7 +184,7 @@ class Adaptive(Learner):
             link.update(params.hop_delay, slowest, longest)
             cost, *rest = self._priced.get(port, (0.0, 0.0, 0.0))
             is_stale |= (is_new := rest != [link.idle, link.unit])
-            if is_new or abs(link.cost - cost) > tolerance(link.cost, link.idle, link.unit) / 4:
+            if is_new or differs(link.cost, cost, link.idle, link.unit, 0.25):
                 self._priced[port], is_changed = (link.cost, link.idle, link.unit), True
         if is_changed:
             self._awake.update(dict.fromkeys(self.node.destinations))
