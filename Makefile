@@ -3,7 +3,8 @@
 # make install   only install: routerd and routerlab land in .venv/bin
 #
 # make test-stock-kernel   the tests that need Debian's kernel, under QEMU; takes ARGS='-k cake'
-# make test-containers     the image and the exports, with podman and the tools' own parsers; as root
+# make test-containers     the image and the exports, with podman and the tools' own parsers; as root;
+#                          takes CLAB_SCHEMA=FILE, containerlab's schemas/clab.schema.json
 # make lock                bring requirements.lock in line with pyproject.toml; takes ARGS=--upgrade
 #
 # Each installs what is missing first. System packages need Debian or Ubuntu, and root or sudo.
@@ -19,7 +20,8 @@ TEST_PACKAGES = babeld bird2 frr iptables nftables prometheus procps tcpdump tsh
 # Ubuntu has Chromium only as a snap. Tests that need a browser skip without one.
 TEST_PACKAGES += $(shell grep -qsx ID=debian /etc/os-release && echo chromium)
 STOCK_KERNEL_PACKAGES = qemu-system-x86 kmod nftables procps wireguard-tools
-CONTAINER_PACKAGES = podman runc mmdebstrap iproute2 procps util-linux
+CONTAINER_PACKAGES = podman runc containernetworking-plugins iptables mmdebstrap iproute2 \
+	iputils-ping procps util-linux
 
 USABLE = import sys; sys.exit(sys.version_info < (3, 11))
 # The distribution's own comes first. Built with profile-guided optimisation, it runs daemons and
@@ -76,8 +78,8 @@ test-stock-kernel: $(VENV)/.dev
 test-containers: $(VENV)/.containers
 	@bash .ci/install-packages $(CONTAINER_PACKAGES)
 	$(SUDO) bash .ci/build-image routerd-test
-	$(SUDO) env ROUTERD_IMAGE=routerd-test $(BIN)/pytest -v -ra -m containers \
-		-o testpaths=tests/emulation/export $(ARGS)
+	$(SUDO) env ROUTERD_IMAGE=routerd-test CLAB_SCHEMA='$(CLAB_SCHEMA)' \
+		$(BIN)/pytest -v -ra -m containers -o testpaths=tests/emulation/export $(ARGS)
 
 # One file for every supported Python. hatchling asks for editables only while it builds.
 .PHONY: lock
