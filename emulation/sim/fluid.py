@@ -81,7 +81,7 @@ class Fluid:
         sent = min(old.backlog + arriving, wire.rate * STEP / 8)
         backlog = min(old.backlog + arriving - sent, wire.link.queue * PACKET_BYTES)
         dropped = old.backlog + arriving - sent - backlog
-        wire.overflow = dropped / arriving if arriving else 0.0
+        wire.overflow = min(dropped / mean, 1.0) if mean else 0.0  # it is applied to the mean
         arrived = sent * wire.survives(PACKET_BYTES)
         wire.totals = Totals(
             backlog,
