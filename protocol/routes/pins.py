@@ -31,7 +31,9 @@ class Pins:
         if ports and is_routed and len(self._wished) < MAX_PINS:
             self._wished[flow] = destination, ports
         if before != self._wished.get(flow):
-            self._changed.update([destination, *(before or ())[:1]])
+            self._changed.add(destination)
+            if before:
+                self._changed.add(before[0])  # it may have had another destination
 
     def clear(self) -> None:
         for flow, (destination, _) in list(self._wished.items()):

@@ -1,31 +1,28 @@
 """Each round: price the links, quote our paths to the neighbours, and move a little traffic."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Set
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 
+from protocol.learners.adaptive.destination import Destination
 from protocol.learners.adaptive.flows import LargeFlows
 from protocol.learners.adaptive.placement import Placement
-from protocol.learners.adaptive.prices import REFERENCE, LinkPrice, load_price
+from protocol.learners.adaptive.prices import FULL, OVERFLOWING, REFERENCE, LinkPrice
 from protocol.learners.adaptive.quotes import (
     BALANCES,
-    RELAYS,
     Paths,
     Quote,
     QuoteRequest,
     differs,
-    tolerance,
 )
-from protocol.learners.adaptive.shares import NEGLIGIBLE, Shares
+from protocol.learners.adaptive.shares import NEGLIGIBLE
 from protocol.learners.adaptive.surveys import Place, Survey, SurveyReply
 from protocol.learners.base import Learner, Parameters
 from protocol.learners.limits import PositiveFraction
 from protocol.node import Flow, Node, Port
 from protocol.units import Duration
-from protocol.wire.codec import MAX_COST, Message
+from protocol.wire.codec import Message
 
-FULL, OVERFLOWING = load_price(1.0), load_price(1.05)
 REFRESH = 60.0  # seconds after which quotes are repeated, though none seems to have been lost
 TURNS = 12  # destinations with news that a round looks at, unless a link overflows
 RESTORED = 1.5  # seconds for which the shares from before a restart stand, while we catch up
@@ -41,26 +38,6 @@ class AdaptiveParameters(Parameters, frozen=True):
     def __post_init__(self) -> None:
         if self.round < 0.02 or self.hop_delay <= 0:
             raise ValueError("round must be at least 20ms, and hop_delay more than 0")
-
-
-@dataclass(slots=True)
-class _Destination:
-    shares: Shares = field(default_factory=Shares)
-    quotes: dict[Port, Quote] = field(default_factory=dict)  # the neighbours'
-    told: dict[Port, Quote] = field(default_factory=dict)
-    handed: Mapping[Port, float] | None = None  # the wish that the router has
-    paths: Paths | None = None
-    is_stale: bool = True  # `paths` must be recomputed
-    moves_from: float = 0.0  # the shares stand until then
-    dearest: float = math.inf  # the cost of its dearest next hop, when it was last visited
-
-    def depends_on(self, dearer: Set[Port], cheaper: Set[Port]) -> bool:
-        """Whether a new price of these links could change its shares or its quotes."""
-        if self.paths is None or not dearer.isdisjoint(self.shares.now):
-            return True
-        return any(
-            self.paths.idle.get(port, math.inf) <= self.dearest + self.paths.hop for port in cheaper
-        )
 
 
 class _Links(dict[Port, LinkPrice]):
@@ -82,7 +59,7 @@ class Adaptive(Learner):
         self._links = _Links()
         self._flows = LargeFlows(node, self._capacity)
         self._placement = Placement(node, self._links, self._flows, self._paths_to)
-        self._destinations: dict[int, _Destination] = {}
+        self._destinations: dict[int, Destination] = {}
         self._awake: dict[int, None] = {}  # the others rest until there is news for them
         self._moving: dict[int, None] = {}  # traffic is leaving a full path
         self._priced: dict[Port, tuple[float, float, float]] = {}  # when they last woke any
@@ -110,18 +87,12 @@ class Adaptive(Learner):
             port.missed += 1
         elif isinstance(message, Quote) and self.node.distances(message.destination):
             state = self._state(message.destination)
-            before, state.quotes[port] = state.quotes.get(port), message
-            state.is_stale |= before is None or before.path != message.path
+            before = state.quotes.get(port)
+            if state.hear(port, message):
+                self._awake[message.destination] = None
             capacity = REFERENCE / (message.narrowest or 1)
             self._narrowest[port] = min(self._narrowest.get(port, math.inf), capacity)
-            is_used = port in state.shares.now or state.is_stale
-            if before != message and (
-                is_used
-                or message.value < state.dearest
-                or (before and message.balances != before.balances)
-            ):
-                self._awake[message.destination] = None
-            if before and port in state.shares.wish and _is_alarming(message, before):
+            if before and port in state.shares.wish and message.is_alarming(before):
                 self._visit(message.destination)
 
     def on_tick(self) -> None:
@@ -135,19 +106,16 @@ class Adaptive(Learner):
         self._refresh()
         self._placement.run()
         self.flow_moves = self._flows.moves
-        is_starved, is_full = (
-            self.node.is_starved,
-            any(k.utilisation > 1 for k in self._links.values()),
-        )
-        due = list(islice(self._awake, None if is_full and not is_starved else TURNS))
-        moving, self._moving, self._is_overflowing = self._moving, {}, False
-        for destination in moving | dict.fromkeys(due):
+        is_starved = self.node.is_starved
+        takes_all = not is_starved and any(link.utilisation > 1 for link in self._links.values())
+        due = self._moving | dict.fromkeys(islice(self._awake, None if takes_all else TURNS))
+        self._moving, self._is_overflowing = {}, False
+        for destination in due:
             self._awake.pop(destination, None)
             self._visit(destination)
         # Short of CPU, quick steps take effect late and overshoot.
-        self.interval = self.params.round * (
-            2 if is_starved else 0.5 if self._is_overflowing else 1
-        )
+        slowness = 2.0 if is_starved else 0.5 if self._is_overflowing else 1.0
+        self.interval = slowness * self.params.round
 
     def has_work(self) -> bool:
         return bool(self._awake or self._moving or self._flows.known)
@@ -192,9 +160,9 @@ class Adaptive(Learner):
             state.shares.restart(shares)
             state.moves_from = self.node.now + RESTORED
 
-    def _state(self, destination: int) -> _Destination:
+    def _state(self, destination: int) -> Destination:
         state = self._destinations.get(destination)
-        return state or self._destinations.setdefault(destination, _Destination())
+        return state or self._destinations.setdefault(destination, Destination(destination))
 
     def _price_links(self, elapsed: float) -> None:
         ports, params, flows = self.node.ports, self.params, self._flows
@@ -234,7 +202,7 @@ class Adaptive(Learner):
         paths = self._paths_to(destination)
         return REFERENCE / paths.narrowest[port] if paths and port in paths.narrowest else 0.0
 
-    def _paths(self, state: _Destination, distances: Mapping[Port, int]) -> Paths:
+    def _paths(self, state: Destination, distances: Mapping[Port, int]) -> Paths:
         before, shares = state.paths, state.shares
         is_rerouted = before is None or before.distances != distances
         if before and not is_rerouted and not state.is_stale:
@@ -250,7 +218,7 @@ class Adaptive(Learner):
             shares.restart(left)
         return paths
 
-    def _is_calm(self, state: _Destination, paths: Paths) -> bool:
+    def _is_calm(self, state: Destination, paths: Paths) -> bool:
         """Whether the new best paths are empty, and so little is flowing that it surely fits."""
         q = self._q(state, paths.distances)
         flowing = sum(port.utilisation * port.capacity for port in state.shares.now)
@@ -260,7 +228,7 @@ class Adaptive(Learner):
             and all(q[port] - paths.idle[port] < paths.hop for port in paths.best)
         )
 
-    def _q(self, state: _Destination, distances: Mapping[Port, int]) -> dict[Port, float]:
+    def _q(self, state: Destination, distances: Mapping[Port, int]) -> dict[Port, float]:
         links, quotes, q = self._links, state.quotes, {}
         for port, hops in distances.items():
             link, quote = links[port], quotes.get(port) if hops > 1 else None
@@ -270,9 +238,7 @@ class Adaptive(Learner):
         balancing = [
             port
             for port, quote in quotes.items()
-            if quote.balances & BALANCES
-            and port in q
-            and port not in self.node.installed(quote.destination)
+            if quote.balances & BALANCES and port in q and port not in self.node.installed(state.id)
         ]
         if 0 < len(balancing) < len(q):
             ours = min(cost for port, cost in q.items() if port not in balancing)
@@ -292,17 +258,14 @@ class Adaptive(Learner):
         state.dearest = max(q.get(port, math.inf) for port in shares.now)
         is_settled = False
         if paths.distances.keys() >= installed.keys():  # or a reroute is under way
-            self._tell(destination, state, paths, q)
+            state.tell(node, paths, q)
             if node.now >= state.moves_from and not self._is_paused(shares.wish):
                 state.moves_from = node.now + self.interval / 2
-                self._is_overflowing |= any(
-                    q[p] > OVERFLOWING * paths.narrowest[p] for p in installed if p in q
-                )
+                worst = max((q[p] / paths.narrowest[p] for p in installed if p in q), default=0.0)
+                self._is_overflowing |= worst > OVERFLOWING
                 self._prefer_fast_paths(state, paths, q)
                 is_settled = shares.move(q, paths, installed, params.step, params.max_step)
-                if not is_settled and any(
-                    q[p] > FULL * paths.narrowest[p] for p in installed if p in q
-                ):
+                if worst > FULL and not is_settled:
                     self._moving[destination] = None
         if not is_settled:
             self._awake[destination] = None
@@ -317,7 +280,7 @@ class Adaptive(Learner):
             port.utilisation <= links[port].utilisation / 2 for port in hops
         )
 
-    def _prefer_fast_paths(self, state: _Destination, paths: Paths, q: dict[Port, float]) -> None:
+    def _prefer_fast_paths(self, state: Destination, paths: Paths, q: dict[Port, float]) -> None:
         """A connection is better off on a busy fast path than on an idle slow one.
 
         So while all that we send fits the best paths, a much slower one counts as full. It does
@@ -329,59 +292,3 @@ class Adaptive(Learner):
             if sent * paths.slowest < len(paths.best) * REFERENCE:
                 for port in paths.narrow:
                     q[port] += FULL * paths.slowest
-
-    def _tell(
-        self, destination: int, state: _Destination, paths: Paths, q: Mapping[Port, float]
-    ) -> None:
-        installed = {p: share for p, share in self.node.installed(destination).items() if p in q}
-        if not installed:
-            return
-        ours, by = _quote(destination, paths, q, installed)
-        # A neighbour that neither uses us nor might gain by it needs only a rough figure.
-        users = self.node.users(destination)
-        for port in self.node.ports:
-            if port.router == destination:
-                continue
-            quote, via = ours, by
-            if port in state.shares.wish and len(installed) > (port in installed):
-                quote = ours._replace(balances=BALANCES)
-            elif port in installed and len(q) > 1:
-                other = min((p for p in q if p is not port), key=q.__getitem__)
-                if q[other] + tolerance(ours.value, ours.idle, paths.hop) < ours.value:
-                    # A next hop hears of a better way that does not lead through it before we take
-                    # it, so that all routers on a long detour turn at once.
-                    quote, via = _quote(destination, paths, q, {other: 1.0})
-            if via.interface == port.interface and via is not port:
-                quote = quote._replace(balances=quote.balances | RELAYS)
-            before = state.told.get(port)
-            theirs = state.quotes.get(port)
-            is_heeded = (
-                port in users
-                or not (before and theirs)
-                or min(quote.value, before.value) < theirs.value
-            )
-            if not before or quote.differs(before.at(paths.distance), paths.hop, is_heeded):
-                state.told[port] = quote
-                self.node.send(port, quote, urgent=bool(before and _is_alarming(quote, before)))
-
-
-def _quote(
-    destination: int, paths: Paths, q: Mapping[Port, float], hops: Mapping[Port, float]
-) -> tuple[Quote, Port]:
-    """With the best of those hops."""
-    # Prices grow exponentially with load, so a plain mean would be that of the dearest hop alone.
-    logarithm = sum(share * math.log(q[port]) for port, share in hops.items())
-    value = math.exp(logarithm / sum(hops.values()))
-    best = min(hops, key=paths.idle.__getitem__)
-    value, idle = min(value, MAX_COST / 2), min(paths.idle[best], MAX_COST / 2)
-    length, narrowest = paths.distances[best], paths.narrowest[best]
-    is_full = value > FULL * narrowest
-    return Quote(
-        destination, value, idle, narrowest, is_full, 0, length * (length == paths.distance)
-    ), best
-
-
-def _is_alarming(quote: Quote, before: Quote) -> bool:
-    """A path has suddenly filled up, or has room again. Late news of either loses packets."""
-    low, high = sorted((quote.value, before.value))
-    return bool(quote.overrun or before.overrun) and high > 10 * low

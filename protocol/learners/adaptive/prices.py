@@ -34,6 +34,9 @@ def load_price(utilisation: float) -> float:
     return u**4 / (1 - u) ** 2 * math.exp(SLOPE * (utilisation - u))
 
 
+FULL, OVERFLOWING = load_price(1.0), load_price(1.05)
+
+
 class LinkPrice:
     def __init__(self, port: Port) -> None:
         self._port = port

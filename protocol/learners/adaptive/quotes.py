@@ -44,6 +44,11 @@ class Quote(NamedTuple):
         idle = self.idle * hops / self.hops
         return self._replace(value=max(self.value - self.idle, 0.0) + idle, idle=idle, hops=hops)
 
+    def is_alarming(self, before: "Quote") -> bool:
+        """A path has suddenly filled up, or has room again. Late news of either loses packets."""
+        low, high = sorted((self.value, before.value))
+        return bool(self.overrun or before.overrun) and high > 10 * low
+
     def differs(self, other: "Quote", hop: float, is_heeded: bool = True) -> bool:
         """By half of what a receiver that heeds it would act on. `hop` is an idle hop's cost."""
         return (

@@ -14,6 +14,7 @@ import pytest
 from protocol.node import Flow
 from routerd.kernel.flow_rules import PRIORITY, FlowRules
 from routerd.kernel.flow_sampler import FlowSampler
+from routerd.kernel.neighbor_cache import LinkAddresses
 from routerd.kernel.nexthops import Hop
 from tests.namespaces import Namespace
 from tests.polling import eventually
@@ -159,7 +160,7 @@ def test_the_sampler_finds_a_large_flow_among_small_ones(bench, path, kind):
         index, neighbor = bench.router.index("t"), ()
     else:
         path.link_of(path.flow())  # the client has found its router
-    sampler, large, sizes = bench.call(FlowSampler), path.flow(), Counter()
+    sampler, large, sizes = bench.call(FlowSampler, LinkAddresses()), path.flow(), Counter()
     bench.until(lambda: index in sampler.read({index: 5000}))
     for number in range(20):
         if kind == "gso":
