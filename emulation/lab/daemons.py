@@ -87,7 +87,7 @@ class Routerd(Daemon):
             "key_file": self._write_key(site),
         }
         config = merged(merged(config, self.config), self.overrides.get(site.name, {}))
-        _write_checked(site, config)
+        _write_checked(site, _with_absolute_models(config))
         # -P: a file that happens to lie in the current directory must not replace a library.
         return [[sys.executable, "-P", "-m", "routerd", "run", "--config", str(site.config)]]
 
@@ -114,6 +114,18 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
         result[key] = merged(result[key], value) if both_tables else value
     return result
+
+
+def _with_absolute_models(config: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The user's path starts at the current directory, but the daemon's would at its config."""
+    from routerd.config.loading import model_keys
+
+    given = config.get("learner")
+    if not isinstance(given, Mapping):
+        return config
+    keys = model_keys(learners.find(config.get("algorithm") or learners.DEFAULT))
+    paths = {key: given[key] for key in keys if isinstance(given.get(key), str | Path)}
+    return merged(config, {"learner": {key: Path(at).absolute() for key, at in paths.items()}})
 
 
 def _write_checked(site: Site, config: Mapping[str, Any]) -> None:

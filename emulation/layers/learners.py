@@ -83,6 +83,14 @@ def _route() -> FieldListField:
     return FieldListField("route", [], XLongField("step", 0), max_count=LONGEST_LIST)
 
 
+@layer(25, "outlook")
+class Outlook(Message):
+    fields_desc = [
+        RouterIdField("destination"),
+        *(IEEEFloatField(name, 0) for name in ("busiest", "delay", "loss", "hops", "returned")),
+    ]
+
+
 @layer(57, "place")
 class Place(Message):
     """An IPv4 address takes the first four bytes of its field."""

@@ -26,6 +26,10 @@ def observe(sim: Simulation, seconds: float) -> Flow:
     for _ in range(max(round(seconds / STEP), 1)):
         sim.run(STEP)
         flows.append(sim.flow)
+    return average(flows)
+
+
+def average(flows: Sequence[Flow]) -> Flow:
     fields = ("offered", "delivered", "mean_hops", "busiest")
     means = {field: fmean(getattr(flow, field) for flow in flows) for field in fields}
     delay_bits = fmean(flow.delay * flow.delivered for flow in flows)

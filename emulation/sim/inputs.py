@@ -11,8 +11,7 @@ from emulation.sim.network import Wire
 from emulation.topology import Topology
 from protocol import learners
 from protocol.learners import Learner, Parameters
-from routerd.config import toml_files
-from routerd.config.loading import learner_and_params
+from routerd.config.loading import learner_and_params, learner_params
 
 Algorithm = str | type[Learner]
 Params = Mapping[str, Any] | Parameters | None
@@ -25,13 +24,12 @@ def learner(algorithm: Algorithm, params: Params) -> tuple[type[Learner], Parame
             raise InputError(f"{algorithm} takes no parameters")
         return ospf.Ospf, Parameters()
     if isinstance(algorithm, str):
-        kind = learner_and_params(algorithm, _table(params), "")[0]
-    else:
-        try:
-            kind = learners.checked(algorithm, getattr(algorithm, "__name__", repr(algorithm)))
-        except ValueError as error:
-            raise InputError(str(error)) from None
-    return kind, toml_files.convert(_table(params), kind.Params, "", "learner")
+        return learner_and_params(algorithm, _table(params), "")
+    try:
+        kind = learners.checked(algorithm, getattr(algorithm, "__name__", repr(algorithm)))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    return kind, learner_params(kind, _table(params), "")
 
 
 def learner_for(

@@ -31,10 +31,11 @@ BUILT_IN = {
     "ants-uniform": "protocol.learners.ants:UniformAnts",
     "ants-model": "protocol.learners.ant_model:ModelAnts",
 }
+TRAINED = {"policy": "protocol.learners.policy:Policy"}  # built in too, but it needs a file
 
 
 def names() -> list[str]:
-    return list(BUILT_IN | _plugins())
+    return list(BUILT_IN | TRAINED | _plugins())
 
 
 def find(name: str) -> type[Learner]:
@@ -42,7 +43,7 @@ def find(name: str) -> type[Learner]:
 
     A module that is neither installed nor on PYTHONPATH is looked for in the current directory.
     """
-    target = name if ":" in name else BUILT_IN.get(name) or _plugins().get(name)
+    target = name if ":" in name else (BUILT_IN | TRAINED).get(name) or _plugins().get(name)
     if target is None:
         raise LookupError(f"unknown algorithm {name!r}")
     module, _, attribute = target.partition(":")

@@ -14,6 +14,7 @@ from protocol import learners
 from protocol.circuits import settings as circuit_settings
 from protocol.circuits.settings import CircuitSettings
 from protocol.ids import FIRST_SHARED
+from protocol.learners.model import Model
 from protocol.settings import MAX_ROUTER_NAME, Limits, Settings
 from protocol.shared.filters import Filter
 from protocol.units import Duration, Rate
@@ -127,7 +128,8 @@ class Source:
             capacities = {glob: _capacity(glob, text) for glob, text in config.capacity.items()}
         except ValueError as error:
             raise InputError(toml_files.brief(f"{where}: {error}".removeprefix(": "))) from None
-        learner, params = learner_and_params(config.algorithm, config.learner, where)
+        folder = self.path.parent if self.path else Path()
+        learner, params = learner_and_params(config.algorithm, config.learner, where, folder)
         settings = Settings(
             router_id=int(config.router_id) or derived_router_id(),
             learner=learner,
@@ -147,7 +149,7 @@ class Source:
 
 
 def learner_and_params(
-    name: str, values: Mapping[str, Any], where: object
+    name: str, values: Mapping[str, Any], where: object, folder: Path = Path()
 ) -> tuple[type[learners.Learner], learners.Parameters]:
     prefix = f"{where}: algorithm: " if where else ""
     try:
@@ -157,7 +159,28 @@ def learner_and_params(
         raise InputError(toml_files.brief(problem)) from None
     except ValueError as error:
         raise InputError(toml_files.brief(f"{prefix}{error}")) from None
-    return learner, toml_files.convert(values, learner.Params, where, "learner")
+    return learner, learner_params(learner, values, where, folder)
+
+
+def learner_params(
+    learner: type[learners.Learner], values: Mapping[str, Any], where: object, folder: Path = Path()
+) -> learners.Parameters:
+    """Checked, and with any model read, since a learner does no I/O. Paths start at `folder`."""
+    params = toml_files.convert(values, learner.Params, where, "learner")
+    for key in model_keys(learner):
+        from routerd.config.model_file import read_model
+
+        try:
+            model = read_model(str(getattr(params, key)), folder)
+        except InputError as error:
+            problem = f"{where}: learner.{key}: {error}".removeprefix(": ")
+            raise InputError(toml_files.brief(problem)) from None
+        params = msgspec.structs.replace(params, **{key: model})
+    return params
+
+
+def model_keys(learner: type[learners.Learner]) -> list[str]:
+    return [each.name for each in msgspec.structs.fields(learner.Params) if each.type is Model]
 
 
 def derived_router_id() -> int:
