@@ -4,6 +4,7 @@
 #
 # make test-stock-kernel   the tests that need Debian's kernel, under QEMU; takes ARGS='-k cake'
 # make test-containers     the image and the exports, with podman and the tools' own parsers; as root
+# make train-policy        train the example policy into results/policy.onnx; installs PyTorch
 # make lock                bring requirements.lock in line with pyproject.toml; takes ARGS=--upgrade
 #
 # Each installs what is missing first. System packages need Debian or Ubuntu, and root or sudo.
@@ -75,6 +76,10 @@ test-containers: $(VENV)/.containers
 	$(SUDO) env ROUTERD_IMAGE=routerd-test $(BIN)/pytest -v -ra -m containers \
 		-o testpaths=tests/emulation/export $(ARGS)
 
+.PHONY: train-policy
+train-policy: $(VENV)/.train
+	$(BIN)/python examples/policy/train.py results/policy.onnx $(ARGS)
+
 # One file for every supported Python. hatchling asks for editables only while it builds.
 .PHONY: lock
 lock: | $(BIN)/pip
@@ -95,12 +100,16 @@ $(VENV)/.lab: pyproject.toml $(LOCK) | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml $(LOCK) | $(BIN)/pip
-	$(PIP_INSTALL) --editable '.[lab,dev]'
+	$(PIP_INSTALL) --editable '.[lab,policy,env,dev]'
 	@$(COMPILE)
 	@touch $@ $(VENV)/.lab
 
 $(VENV)/.containers: $(VENV)/.dev
-	$(PIP_INSTALL) --editable '.[lab,dev,test-containers]'
+	$(PIP_INSTALL) --editable '.[lab,policy,env,dev,test-containers]'
+	@touch $@
+
+$(VENV)/.train: pyproject.toml $(LOCK) | $(BIN)/pip
+	$(PIP_INSTALL) --editable '.[lab,policy,env,train]'
 	@touch $@
 
 $(BIN)/pip:

@@ -87,7 +87,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("output", type=Path, help="the ONNX file to write")
     parser.add_argument("--topology", default="sndlib/nobel-us")
-    parser.add_argument("--rounds", type=int, default=1600, help="steps of the network")
+    parser.add_argument("--rounds", type=int, default=1400, help="steps of the network")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     args.output.parent.mkdir(parents=True, exist_ok=True)

@@ -36,7 +36,7 @@ if __name__ == "__main__":
     with atheris.instrument_imports(include=["protocol"]):
         from protocol import learners, router  # noqa: F401
 
-        for name in learners.BUILT_IN:
+        for name in learners.BUILT_IN | learners.TRAINED:
             learners.find(name)
     atheris.Setup(sys.argv, feed)
     atheris.Fuzz()

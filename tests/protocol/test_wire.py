@@ -30,7 +30,7 @@ from tests.protocol.test_prefixes import announce
 from tests.protocol.wire_pair import Tapped
 
 HEADER = Header(1, 2, 3, 4)
-for name in learners.BUILT_IN:
+for name in learners.BUILT_IN | learners.TRAINED:
     learners.find(name)  # registers its messages
 
 
