@@ -20,7 +20,7 @@ Params = Mapping[str, Any] | Parameters | None
 def learner(algorithm: Algorithm, params: Params) -> tuple[type[Learner], Parameters]:
     """The class for a name, with checked parameters. OSPF's are yet to be given their network."""
     if algorithm in ospf.NAMES:
-        if params:
+        if _table(params):
             raise InputError(f"{algorithm} takes no parameters")
         return ospf.Ospf, Parameters()
     if isinstance(algorithm, str):
