@@ -3,7 +3,8 @@
 # make install   only install: routerd and routerlab land in .venv/bin
 #
 # make test-stock-kernel   the tests that need Debian's kernel, under QEMU; takes ARGS='-k cake'
-# make test-containers     the image and the exports, with podman and the tools' own parsers; as root
+# make test-containers     the image and the exports, with podman and the tools' own parsers; as root;
+#                          takes CLAB_SCHEMA=FILE, containerlab's schemas/clab.schema.json
 # make train-policy        train the example policy into results/policy.onnx; installs PyTorch
 # make lock                bring requirements.lock in line with pyproject.toml; takes ARGS=--upgrade
 #
@@ -11,7 +12,7 @@
 
 VENV ?= .venv
 BIN = $(VENV)/bin
-WORKERS ?= 4
+WORKERS ?= 6
 MAKEFLAGS += --no-print-directory
 
 LAB_PACKAGES = mininet iproute2 net-tools iputils-ping util-linux
@@ -20,7 +21,8 @@ TEST_PACKAGES = babeld bird2 frr iptables nftables prometheus procps tcpdump tsh
 # Ubuntu has Chromium only as a snap. Tests that need a browser skip without one.
 TEST_PACKAGES += $(shell grep -qsx ID=debian /etc/os-release && echo chromium)
 STOCK_KERNEL_PACKAGES = qemu-system-x86 kmod nftables procps wireguard-tools
-CONTAINER_PACKAGES = podman runc mmdebstrap iproute2 procps util-linux
+CONTAINER_PACKAGES = podman runc containernetworking-plugins iptables mmdebstrap iproute2 \
+	iputils-ping procps util-linux
 
 USABLE = import sys; sys.exit(sys.version_info < (3, 11))
 # The distribution's own comes first. Built with profile-guided optimisation, it runs daemons and
@@ -33,6 +35,8 @@ AS_ROOT = $(shell [ $$(id -u) = 0 ] || unshare -Urnmpf --mount-proc true 2>/dev/
 SUDO = $(shell [ $$(id -u) = 0 ] || echo sudo PYTHONDONTWRITEBYTECODE=1)
 # Where Python may not write bytecode itself, every daemon of a lab would compile it anew.
 COMPILE = $(BIN)/python -m compileall -q protocol routerd emulation
+# And every worker would spend seconds on rewriting the tests' assertions. Errors can wait for it.
+COMPILE_TESTS = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --collect-only >/dev/null 2>&1 || true
 # The lock also holds the tools with which pip builds packages. Newer pips need that said twice.
 LOCK = requirements.lock
 PIP_INSTALL = PIP_CONSTRAINT=$(LOCK) PIP_BUILD_CONSTRAINT=$(LOCK) \
@@ -75,8 +79,8 @@ test-stock-kernel: $(VENV)/.dev
 test-containers: $(VENV)/.containers
 	@bash .ci/install-packages $(CONTAINER_PACKAGES)
 	$(SUDO) bash .ci/build-image routerd-test
-	$(SUDO) env ROUTERD_IMAGE=routerd-test $(BIN)/pytest -v -ra -m containers \
-		-o testpaths=tests/emulation/export $(ARGS)
+	$(SUDO) env ROUTERD_IMAGE=routerd-test CLAB_SCHEMA='$(CLAB_SCHEMA)' \
+		$(BIN)/pytest -v -ra -m containers -o testpaths=tests/emulation/export $(ARGS)
 
 .PHONY: train-policy
 train-policy: $(VENV)/.train
@@ -104,6 +108,7 @@ $(VENV)/.lab: pyproject.toml $(LOCK) | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml $(LOCK) | $(BIN)/pip
 	$(PIP_INSTALL) --editable '.[lab,policy,env,dev]'
 	@$(COMPILE)
+	@$(COMPILE_TESTS)
 	@touch $@ $(VENV)/.lab
 
 $(VENV)/.containers: $(VENV)/.dev
