@@ -51,7 +51,7 @@ class OnnxModel(Model):
 
     def check(self) -> None:
         inputs = self._session.get_inputs()
-        shape = inputs[0].shape if len(inputs) == 1 and inputs[0].type == "tensor(float)" else ()
+        shape = inputs[0].shape if len(inputs) == 1 and inputs[0].type == "tensor(float)" else []
         if len(shape) != 2 or isinstance(shape[0], int) or shape[1] != WIDTH:
             found = ", ".join(f"{each.type} {each.shape}" for each in inputs) or "none"
             raise ValueError(
