@@ -70,7 +70,9 @@ def register(subparsers: Any) -> None:
     parser.add_argument("--no-wait", action="store_true", help="do not wait for routes")
     parser.set_defaults(run=up)
 
-    parser = subparsers.add_parser("down", help="end a lab and remove its files")
+    parser = subparsers.add_parser(
+        "down", help="end a lab and remove its files; attached containers run on"
+    )
     add_lab_option(parser)
     parser.add_argument("--keep-logs", type=Path, metavar="DIR", help="save logs and routes first")
     parser.set_defaults(run=down)
@@ -102,7 +104,7 @@ def up(args: argparse.Namespace) -> None:
             print(learner_errors.warning(errors), file=sys.stderr)
         lab.detach()
     flag = "" if name == "default" else f" --lab {name}"
-    print(f"{_headline(lab)}. Try:")
+    print(f"{headline(lab)}. Try:")
     print(f"  routerlab status{flag}")
     routes = "routerd show routes" if args.daemon == "routerd" else "ip route"
     print(f"  routerlab exec{flag} {lab.routers[0]} -- {routes}")
@@ -128,13 +130,20 @@ def _daemon_from(args: argparse.Namespace, topology: "Topology") -> "Daemon":
 
 
 def down(args: argparse.Namespace) -> None:
-    from emulation.lab import Lab
+    from emulation.lab import Lab, LinkState
 
     with Lab.attach(args.lab) as lab:
         if args.keep_logs:
             lab.save_diagnostics(args.keep_logs)
+        states = lab.link_states(access=True) if lab.has_containers else []
         lab.down()
-    print(f"Lab {lab.name} is down.")
+    if not lab.has_containers:
+        print(f"Lab {lab.name} is down.")
+        return
+    print(f"Lab {lab.name} is no longer attached. Its containers run on.")
+    for index, state in enumerate(states):
+        if state != LinkState.as_built(link := lab.built_link(index)):
+            print(f"The link {link.a} – {link.b} keeps its fault; attach again to repair it.")
 
 
 def status(args: argparse.Namespace) -> None:
@@ -146,7 +155,7 @@ def status(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(description, indent=2))
     else:
-        print(_headline(lab))
+        print(headline(lab))
         print_tables(description)
 
 
@@ -156,25 +165,30 @@ def execute(args: argparse.Namespace) -> int:
     name, command = args.lab, args.command
     if command[:1] == ["--lab"] and len(command) > 1:  # argparse leaves us all after ROUTER
         _, name, *command = command
-    command = command[command[:1] == ["--"] :] or [os.environ.get("SHELL", "sh")]
-    if command[0].startswith("-"):
+    command = command[command[:1] == ["--"] :]
+    if command and command[0].startswith("-"):
         raise InputError(f"expected a command after the router, got {command[0]!r}")
     with Lab.attach(name) as lab:
+        shell = "bash" if lab.has_containers else os.environ.get("SHELL", "sh")
         # The terminal sends these to the command as well, which alone decides what they mean.
-        for number in (signal.SIGINT, signal.SIGQUIT):
+        typed = (signal.SIGINT, signal.SIGQUIT)
+        for number in () if lab.has_containers else typed:
             signal.signal(number, signal.SIG_IGN)
-        process = lab.popen(args.router, ["env", "--default-signal=INT,QUIT", *command])
-        for number in (signal.SIGTERM, signal.SIGHUP):
+        process = lab.popen(
+            args.router, ["env", "--default-signal=INT,QUIT", *(command or [shell])]
+        )
+        for number in (signal.SIGTERM, signal.SIGHUP, *(typed if lab.has_containers else ())):
             signal.signal(number, lambda received, _: process.send_signal(received))
         code = process.wait()
     return code if code >= 0 else 128 - code
 
 
-def _headline(lab: "Lab") -> str:
+def headline(lab: "Lab") -> str:
     def count(items: Sized, noun: str) -> str:
         return f"{len(items)} {noun}{'' if len(items) == 1 else 's'}"
 
     hosts = f", {count(lab.hosts, 'host')}" if lab.hosts else ""
     lans = f", {count(lab.switches, 'LAN')}" if lab.switches else ""
     size = f"{count(lab.routers, 'router')}{hosts}{lans} and {count(lab.topology.links, 'link')}"
-    return f"Lab {lab.name} is up: {lab.topology.name}, {size}, running {lab.daemon_name}"
+    state = "attached" if lab.has_containers else "up"
+    return f"Lab {lab.name} is {state}: {lab.topology.name}, {size}, running {lab.daemon_name}"

@@ -102,6 +102,8 @@ def view(args: argparse.Namespace) -> None:
     ):
         live.set_traffic(args.load or 0.0)
         print(f"The map of lab {lab.name} is at {server.url}", flush=True)
+        if lab.has_containers and (obstacle := lab.traffic_obstacle()):
+            print(f"It has no traffic and no chart of delay: {obstacle}.", file=sys.stderr)
         print("Ctrl-C ends the map and its traffic. The lab stays up.", file=sys.stderr)
         server.serve_until_ended()
 

@@ -1,7 +1,9 @@
 """The record of what was done to a lab's links and daemons, and the words for it."""
 
+import signal
 import time
 from collections import deque
+from collections.abc import Iterable
 from typing import Literal
 
 import msgspec
@@ -14,6 +16,7 @@ MAX_FAULTS = 1000
 
 Condition = Literal["up", "down", "blackhole", "degraded"]
 _VERBS = {"up": "restored", "down": "cut", "blackhole": "blackholed", "degraded": "degraded"}
+_ENDINGS: dict[int, str] = {signal.SIGKILL: "killed", signal.SIGTERM: "stopped"}
 
 
 class Fault(msgspec.Struct):
@@ -26,16 +29,19 @@ class Fault(msgspec.Struct):
 
 
 class Journal:
-    """Kept by the lab's keeper, which sees the faults of every command, script and map."""
+    """A lab has one, for the faults of every command, script and map."""
 
-    def __init__(self) -> None:
-        self.faults: deque[Fault] = deque(maxlen=MAX_FAULTS)
+    def __init__(self, faults: Iterable[Fault] = ()) -> None:
+        self.faults = deque(faults, maxlen=MAX_FAULTS)
 
     def link(self, began: float, index: int, built: Link, state: LinkState) -> None:
         self.faults.append(Fault(began, _change_text(built, state), link=index))
 
     def daemon(self, router: str, what: str) -> None:
         self.faults.append(Fault(time.time(), f"daemon of {router} {what}", router=router))
+
+    def signalled(self, router: str, how: int) -> None:
+        self.daemon(router, _ENDINGS.get(how, "stopped for a restart"))
 
 
 def condition(built: Link, state: LinkState) -> Condition:

@@ -1,6 +1,5 @@
 """`Lab`: its life, its faults, and whether it delivers."""
 
-import os
 import secrets
 import shutil
 import signal
@@ -17,10 +16,13 @@ from typing import Any, Self
 import msgspec
 
 from emulation.errors import InputError, LabError
-from emulation.lab import launch, manifest, reach, system
+from emulation.lab import launch, manifest, reach
+from emulation.lab.containers import attachment
+from emulation.lab.containers.relay import RELAY_DELAY, RelayedSocket
 from emulation.lab.daemons import Daemon, Routerd
 from emulation.lab.faults import Fault
-from emulation.lab.plan import LinkState
+from emulation.lab.keeper_backend import KeeperBackend
+from emulation.lab.plan import LinkChange, LinkState
 from emulation.lab.reach import Pair
 from emulation.lab.remote import LabGone
 from emulation.lab.routers import Routers
@@ -41,6 +43,8 @@ class Lab(Routers):
     """
 
     _keeper: subprocess.Popen[bytes] | None = None  # only in the lab's owner
+    _is_temporary = False  # an attachment that this object made
+    warnings: Sequence[str] = ()  # of `attach_export`
 
     def __init__(
         self,
@@ -80,6 +84,26 @@ class Lab(Routers):
         Routers.__init__(lab, manifest.find(name))
         return lab
 
+    @classmethod
+    def attach_export(
+        cls,
+        folder: str | Path,
+        name: str | None = None,
+        *,
+        engine: str | None = None,
+        connections: Mapping[str, str] | None = None,
+    ) -> Self:
+        """Join the running containers of an export, as a lab with this name.
+
+        `engine` is docker or podman, and `connections` says how it reaches each machine. The
+        attachment lasts until `close`, or after `detach` until `down`. The containers outlive it.
+        """
+        name = f"lab-{secrets.token_hex(3)}" if name is None else name
+        notes = attachment.attach(Path(folder), name, engine, connections or {})
+        lab = cls.attach(name)
+        lab.warnings, lab._is_temporary = notes, True
+        return lab
+
     def __enter__(self) -> Self:
         return self
 
@@ -95,23 +119,21 @@ class Lab(Routers):
 
     def close(self) -> None:
         """End the lab if we own it, and else only let go of it."""
-        if self._keeper is not None:
+        if self._keeper is not None or self._is_temporary:
             self.down()
         self._let_go()
 
     def detach(self) -> None:
         """Leave the lab running after this object and this process, until someone calls `down`."""
-        self._call("disown")
-        self._keeper = None
+        if isinstance(self._backend, KeeperBackend):
+            self._backend.disown()
+        self._keeper, self._is_temporary = None, False
 
     def down(self) -> None:
-        """End the lab, whoever owns it."""
+        """End the lab, whoever owns it. A lab of containers is only forgotten, and runs on."""
         self._let_go()
-        with suppress(LabGone):
-            (keeper,) = self._call("keeper_process")
-            system.pidfd_send_signal(keeper, signal.SIGTERM)
-            system.has_ended(keeper, STOP_TIMEOUT)
-            os.close(keeper)
+        self._backend.down()
+        self._is_temporary = False
         if self._keeper is not None:
             self._keeper.kill()
             self._keeper.wait()
@@ -121,14 +143,19 @@ class Lab(Routers):
         """Write each router's log, config and kernel state to a directory, and return it."""
         directory = directory or Path(tempfile.mkdtemp(prefix=f"routerlab-{self.name}-"))
         directory.mkdir(parents=True, exist_ok=True)
-        shutil.copy(self.directory / manifest.KEEPER_LOG, directory / "keeper.txt")
-        for name, site in self.sites.items():
-            shutil.copy(site.log, directory / f"{name}.log")
+        if not self.has_containers:
+            shutil.copy(self.directory / manifest.KEEPER_LOG, directory / "keeper.txt")
+
+        def save(name: str) -> None:
+            site = self.sites[name]
+            (directory / f"{name}.log").write_text(self.log(name), encoding="utf-8")
             if site.config.exists():
                 shutil.copy(site.config, directory / f"{name}.toml")
             with suppress(LabGone):
                 state = self.exec(name, ["sh", "-c", _KERNEL_STATE]).stdout
                 (directory / f"{name}.kernel.txt").write_text(state)
+
+        self._backend.each(save, self.routers)
         return directory
 
     # Links
@@ -139,7 +166,7 @@ class Lab(Routers):
 
     def link_states(self, access: bool = False) -> list[LinkState]:
         """Of the topology's links, and with `access` then of each host's link too."""
-        states = msgspec.convert(self._call("link_states"), list[LinkState])
+        states = self._backend.link_states()
         return states if access else states[: len(self.topology.links)]
 
     def links_between(self, a: str, b: str, link: int | None = None) -> list[int]:
@@ -194,27 +221,27 @@ class Lab(Routers):
             fields["drop_over"] = int(drop_over)
         if not fields:
             raise InputError("say what to degrade: rate, loss, delay, or the size to drop over")
-        sides = [
-            (index, [0, 1] if both else [int(self._links[index].a != a)])
+        changes = [
+            LinkChange(index, fields, [0, 1] if both else [int(self._links[index].a != a)])
             for index in self.links_between(a, b, link)
         ]
-        self._call("degrade_links", sides, fields)
+        self._backend.change_links(changes)
 
     def faults(self, after: float = 0.0) -> list[Fault]:
         """What anyone has done to the links and daemons since a time on `time.time`'s clock."""
-        return msgspec.convert(self._call("faults", after), list[Fault])
+        return self._backend.faults(after)
 
     def wire_overruns(self) -> int:
         """Packets lost on delayed links because the machine did not keep up."""
-        return int(self._call("wire_overruns"))
+        return self._backend.wire_overruns()
 
-    def _change(self, changes: Mapping[int, Mapping[str, object]]) -> None:
-        self._call("change_links", list(changes.items()))
+    def _change(self, changes: Mapping[int, dict[str, Any]]) -> None:
+        self._backend.change_links([LinkChange(*change) for change in changes.items()])
 
     # Daemons
 
     def start(self, name: str) -> None:
-        self._call("start_daemon", self._site(name).name)
+        self._backend.start_daemon(self._site(name).name)
 
     def stop(self, name: str) -> None:
         """End the daemon in good order, and wait for that."""
@@ -230,22 +257,21 @@ class Lab(Routers):
         self.start(name)
 
     def running(self) -> set[str]:
-        return set(self._call("running"))
+        return self._backend.running()
 
     def crashes(self) -> dict[str, str]:
         """Daemons that ended unasked or with an error, and were not started since."""
-        return {name: self._last_words(name, code) for name, code in self._call("crashes").items()}
+        return {
+            name: self._last_words(name, code) for name, code in self._backend.crashes().items()
+        }
 
     def _last_words(self, name: str, code: int) -> str:
         how = f"exited with code {code}" if code >= 0 else f"was ended by signal {-code}"
         return ": ".join([how, *self.log(name).strip().splitlines()[-1:]])
 
     def _end_daemon(self, name: str, how: int) -> None:
-        stuck = False
-        for process in self._call("end_daemon", self._site(name).name, how):
-            stuck = stuck or not system.has_ended(process, STOP_TIMEOUT)
-            os.close(process)
-        if stuck and how != signal.SIGKILL:
+        ended = self._backend.end_daemon(self._site(name).name, how, STOP_TIMEOUT)
+        if not ended and how != signal.SIGKILL:
             self.kill(name)
 
     # Delivery
@@ -278,7 +304,7 @@ class Lab(Routers):
                     )
 
     def _raise_for_crash(self) -> None:
-        for name, code in self._call("crashes").items():
+        for name, code in self._backend.crashes().items():
             kind = InputError if code == 2 else LabError
             raise kind(f"the daemon of {name} {self._last_words(name, code)}")
 
@@ -289,11 +315,21 @@ class Lab(Routers):
         hops = len(self.topology.nodes) - 1 + min(len(self.hosts), 2)
         patience = 0.2 + sum(delays[:hops])  # enough for the slowest path
         with ExitStack() as stack:
-            sockets = {}
-            for name in sorted({name for pair in pairs for name in pair}):
-                sockets[name] = stack.enter_context(self.socket(name, family))
-                sockets[name].bind((self.address(name, version), 0))
-            return reach.undelivered(sockets, pairs, patience, tries)
+            names = sorted({name for pair in pairs for name in pair})
+
+            def bound(name: str) -> socket.socket:
+                opened = stack.enter_context(self.probe_socket(name, family))
+                opened.bind((self.address(name, version), 0))
+                return opened
+
+            sockets = self._backend.each(bound, names)
+            relayed = [it for it in sockets.values() if isinstance(it, RelayedSocket)]
+            missing = reach.undelivered(
+                sockets, pairs, patience + RELAY_DELAY * bool(relayed), tries
+            )
+            for each in relayed if missing else ():
+                each.check()
+            return missing
 
 
 def _mention(error: Exception, note: str) -> None:

@@ -16,7 +16,7 @@ def learner_errors(lab: Routers) -> dict[str, str]:
 
     They come from the logs, which unlike the counters outlive a daemon that was restarted.
     """
-    found = {name: _RECORD.search(lab.log(name)) for name in lab.routers}
+    found = {name: _RECORD.search(log) for name, log in lab.logs().items()}
     return {
         name: "\n".join(match[1].rstrip().split("\n")[:_MAX_LINES])
         for name, match in found.items()

@@ -1,6 +1,7 @@
 """Where running labs keep their files, and the file that describes one.
 
-A lab's keeper holds a lock on the lab's directory. One that is not locked is a leftover.
+A lab's keeper holds a lock on the lab's directory. One that is not locked is a leftover. An
+attached lab has no keeper, and lasts as long as its directory.
 """
 
 import fcntl
@@ -24,6 +25,7 @@ MANIFEST = "lab.json"
 KEEPER_SOCKET = "keeper.sock"
 KEEPER_LOG = "keeper.log"
 TARGETS = "targets.json"
+ATTACHED = "attached.json"
 
 # A Unix socket's path has 107 bytes at most; the rest is for a router's directory and file name.
 MAX_DIRECTORY_BYTES = 80
@@ -41,16 +43,17 @@ class Manifest(msgspec.Struct, kw_only=True):
     version: int = VERSION
     network: Topology  # without its demands, whose keys JSON cannot hold
     demands: list[tuple[str, str, float]]
-    seed: int
+    seed: int = 0
     seeded_loss: bool = False
     daemon: str
     ip_versions: tuple[int, ...]
     restart_signal: int
-    environment: dict[str, str]
-    launches: dict[str, Launch]
-    metrics_port: int
-    user_namespace: bool
-    pin_neighbors: bool
+    # The rest is for the keeper.
+    environment: dict[str, str] = {}
+    launches: dict[str, Launch] = {}
+    metrics_port: int = 0
+    user_namespace: bool = False
+    pin_neighbors: bool = False
 
     def topology(self) -> Topology:
         return replace(self.network, demands={(a, b): size for a, b, size in self.demands})
@@ -91,7 +94,7 @@ def claim(name: str) -> tuple[Path, int]:
         raise InputError(f"{directory} is too long a path for Unix sockets; shorten ROUTERLAB_DIR")
     if directory.resolve().is_relative_to("/run"):
         raise InputError("ROUTERLAB_DIR cannot be under /run, of which each router has its own")
-    with _locked(directory.parent):
+    with locked(directory.parent):
         if name in _sweep(directory.parent):
             raise LabError(f"lab {name!r} is already up; end it with: routerlab down --lab {name}")
         directory.mkdir(mode=0o755)
@@ -102,7 +105,7 @@ def claim(name: str) -> tuple[Path, int]:
 
 
 def running() -> list[str]:
-    with _locked(home()):
+    with locked(home()):
         return _sweep(home())
 
 
@@ -122,7 +125,7 @@ def find(name: str | None) -> Path:
 
 
 @contextmanager
-def _locked(directory: Path, how: int = fcntl.LOCK_EX) -> Iterator[None]:
+def locked(directory: Path, how: int = fcntl.LOCK_EX) -> Iterator[None]:
     descriptor = os.open(directory, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, how)
@@ -136,10 +139,10 @@ def _sweep(parent: Path) -> list[str]:
     alive = []
     for log in sorted(parent.glob(f"*/{KEEPER_LOG}")):
         try:
-            with _locked(log.parent, fcntl.LOCK_EX | fcntl.LOCK_NB):
+            with locked(log.parent, fcntl.LOCK_EX | fcntl.LOCK_NB):
                 shutil.rmtree(log.parent, ignore_errors=True)
         except BlockingIOError:
             alive.append(log.parent.name)
         except FileNotFoundError:
             pass  # it has just gone down
-    return alive
+    return sorted({*alive, *(file.parent.name for file in parent.glob(f"*/{ATTACHED}"))})

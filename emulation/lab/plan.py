@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 from urllib.parse import quote
 
 import msgspec
@@ -102,6 +102,19 @@ class LinkState(Direction, frozen=True, kw_only=True):
         return self.up and not any(self.blackholed) and passes
 
 
+class LinkChange(msgspec.Struct, array_like=True):
+    """New values for some fields of a link's state: with `sides`, for those directions only."""
+
+    link: int
+    fields: dict[str, Any]
+    sides: list[int] | None = None
+
+    def applied_to(self, state: LinkState) -> LinkState:
+        if self.sides is not None:
+            return state.degraded(self.sides, self.fields)
+        return msgspec.convert(msgspec.to_builtins(state) | self.fields, LinkState)
+
+
 @dataclass(frozen=True)
 class Site:
     """All that a routing daemon may know of the router it runs on."""
@@ -177,12 +190,12 @@ def all_links(topology: Topology) -> list[Link]:
     return [*topology.links, *access]
 
 
-def all_ends(topology: Topology) -> list[End]:
-    """Both ends of each of `all_links`."""
+def all_ends(topology: Topology, interfaces: Sequence[str] = ()) -> list[End]:
+    """Both ends of each of `all_links`. `interfaces` gives them other names than Mininet's."""
     ends = plan_ends(topology)
     for lan in plan_lans(topology).values():
         ends += [End(lan.link, 0, lan.host, "eth0"), End(lan.link, 1, lan.router, lan.interface)]
-    return ends
+    return [end._replace(interface=interfaces[end.number]) for end in ends] if interfaces else ends
 
 
 def far_ends(ends: Sequence[End], end: End, switches: Collection[str]) -> list[End]:
@@ -193,8 +206,11 @@ def far_ends(ends: Sequence[End], end: End, switches: Collection[str]) -> list[E
     return [ends[port.opposite] for port in ends if port.router == far.router and port != far]
 
 
-def plan_sites(topology: Topology, directory: Path, seed: int) -> dict[str, Site]:
-    ends = plan_ends(topology)
+def plan_sites(
+    topology: Topology, directory: Path, seed: int, ends: Sequence[End] = ()
+) -> dict[str, Site]:
+    """`ends` are for a lab whose interfaces have other names than `plan_ends` gives them."""
+    ends = ends[: 2 * len(topology.links)] or plan_ends(topology)
     interfaces: dict[str, list[Interface]] = {name: [] for name in topology.nodes}
     for end in ends:
         interfaces[end.router].append(Interface(end.interface, ends[end.opposite].router, end.link))

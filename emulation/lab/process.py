@@ -14,15 +14,19 @@ from emulation.lab import system
 Argv = Sequence[str | os.PathLike[str]]
 
 
-def entering(pid: int, user_namespace: bool, argv: Argv, cwd: object = None) -> list[str]:
-    """The command line that runs `argv` in the namespaces of a router's process."""
+def words(argv: Argv) -> list[str]:
     if isinstance(argv, str):
         raise TypeError("expected a list of arguments, such as ['ip', 'route']")
+    return [os.fspath(word) for word in argv]
+
+
+def entering(pid: int, user_namespace: bool, argv: Argv, cwd: object = None) -> list[str]:
+    """The command line that runs `argv` in the namespaces of a router's process."""
     user = ["--user", "--preserve-credentials"] if user_namespace else []
     enter = ["nsenter", f"--target={pid}", *user, "--net", "--mount", "--pid", "--"]
     # Entering a mount namespace resets the current directory.
     resume = ["env", f"--chdir={os.path.abspath(str(cwd or '.'))}", f"PATH={system.search_path()}"]
-    return [*enter, *resume, *(os.fspath(word) for word in argv)]
+    return [*enter, *resume, *words(argv)]
 
 
 class RouterProcess(subprocess.Popen[Any]):

@@ -12,7 +12,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from ipaddress import ip_address
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from routerd.kernel.messages import Message, Template, encode, ifinfmsg, nhmsg, rtmsg, tcmsg
 
@@ -56,13 +56,23 @@ class Counters(NamedTuple):
     backlog: int = 0  # packets waiting now
 
 
+class Netlink(Protocol):
+    """What `Readings` needs of a netlink socket."""
+
+    def send(self, data: bytes, /) -> int: ...
+
+    def recv(self, size: int, flags: int, /) -> bytes: ...
+
+    def close(self) -> None: ...
+
+
 _Hop = tuple[int, bytes]  # an interface's index, and the gateway's address if there is one
 
 
 class Readings:
     """Takes over a netlink socket that was opened in the router. Safe to share between threads."""
 
-    def __init__(self, sock: socket.socket) -> None:
+    def __init__(self, sock: Netlink) -> None:
         self._socket = sock
         self._lock = threading.Lock()
         self._sequence = 0
@@ -195,7 +205,7 @@ class Readings:
             self._sequence += 1
             datagram = bytearray(query)
             _HEADER.pack_into(datagram, 0, len(query), kind, _REQUEST | flags, self._sequence, 0)
-            self._socket.send(datagram)
+            self._socket.send(bytes(datagram))
             replies = []
             for reply_kind, reply in self._receive():
                 if reply_kind in (_ERROR, _DONE):

@@ -1,44 +1,44 @@
 """The part of a `Lab` that looks into routers and hosts, and runs things in them."""
 
 import functools
-import os
 import socket as sockets
 import subprocess
 import threading
 from ipaddress import ip_address
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from emulation.errors import InputError, LabError
-from emulation.lab import remote, system
+from emulation.lab.backend import WIRE, Backend
+from emulation.lab.containers.backend import ContainerBackend
+from emulation.lab.keeper_backend import KeeperBackend
 from emulation.lab.lans import plan_lans
-from emulation.lab.manifest import TARGETS, Manifest
-from emulation.lab.plan import End, Interface, Site, all_ends, all_links, metrics_path, plan_sites
-from emulation.lab.process import Argv, RouterProcess, entering
+from emulation.lab.manifest import ATTACHED, TARGETS, Manifest
+from emulation.lab.plan import Interface, Site, all_ends, all_links, plan_sites
+from emulation.lab.process import Argv
 from emulation.lab.readings import Counters, Readings
+from routerd.client import Client
 from routerd.config.toml_files import suggest
-
-if TYPE_CHECKING:
-    from routerd.client import Client
-
-_WIRE = "the wire"  # the namespace between the routers, by a name that none of them can have
 
 
 class Routers:
     def __init__(self, directory: Path) -> None:
         self.directory = directory
         self.name = directory.name
-        self.targets_path = directory / TARGETS
         self._manifest = Manifest.read(directory)
+        self.has_containers = (directory / ATTACHED).exists()
+        kind = ContainerBackend if self.has_containers else KeeperBackend
+        self._backend: Backend = kind(directory, self._manifest)
+        self.runs_routerd = self._backend.runs_routerd
         self.daemon_name = self._manifest.daemon
         self.topology = self._manifest.topology()
         self.routers = self.topology.routers
         self.switches = self.topology.switches
-        self.sites = plan_sites(self.topology, directory, self._manifest.seed)
+        self.ends = all_ends(self.topology, self._backend.interfaces)
+        self.sites = plan_sites(self.topology, directory, self._manifest.seed, self.ends)
         self.lans = plan_lans(self.topology)
         self.hosts = tuple(self.lans)
         self._links = all_links(self.topology)
-        self.ends = all_ends(self.topology)
         self._peers: dict[str, dict[str, str]] = {
             name: {} for name in (*self.routers, *self.hosts, *self.switches)
         }
@@ -48,14 +48,13 @@ class Routers:
             if (site := self.sites.get(end.router)) and end.interface in site.switched:
                 own = end.link_local, site.ipv4, site.switched[end.interface].ip
                 self._gateways |= {ip_address(address).packed: site.name for address in own}
-        self._router_pids: dict[str, int] = {}
         self._readings: dict[str, Readings] = {}
         self._readings_lock = threading.Lock()
 
     @property
-    def runs_routerd(self) -> bool:
-        """In any router. Only routerd has a config of this name."""
-        return any(site.config.exists() for site in self.sites.values())
+    def targets_path(self) -> Path:
+        self._mininet("is scraped by the Prometheus that its export includes")
+        return self.directory / TARGETS
 
     def address(self, name: str, version: int = 4) -> str:
         if version not in (4, 6):
@@ -71,29 +70,39 @@ class Routers:
         return list(self._site(name).interfaces)
 
     def config_path(self, name: str) -> Path:
+        self._mininet("has its configs in the exported folder")
         return self._site(name).config
 
     def log(self, name: str) -> str:
         """All that the router's daemon has printed, over all its starts."""
-        return self._site(name).log.read_text(errors="replace")
+        return self._backend.log(self._site(name).name)
+
+    def logs(self) -> dict[str, str]:
+        return self._backend.each(self.log, self.routers)
+
+    def whereabouts(self, name: str) -> dict[str, Any]:
+        """Where the router's daemon, log and metrics are, as `status` shows it."""
+        return self._backend.describe(self._site(name).name)
 
     def metrics_url(self, name: str) -> str:
         """Reachable from the host."""
-        path = metrics_path(self._site(name).name)
-        return f"http://127.0.0.1:{self._manifest.metrics_port}{path}"
+        backend = self._mininet("is scraped by the Prometheus that its export includes")
+        return backend.metrics_url(self._site(name).name)
 
-    def client(self, name: str) -> "Client":
-        from routerd.client import Client
+    def client(self, name: str) -> Client:
+        return self._backend.client(self._site(name).name)
 
-        return Client(self._site(name).socket)
+    def control_socket(self, name: str) -> Path:
+        """The daemon's, as this process can reach it."""
+        return self._backend.control_socket(self._site(name).name)
 
     def command_line(self, name: str, argv: Argv, cwd: object = None) -> list[str]:
         """What to run on the host so that `argv` runs in a router."""
-        return entering(self.router_pid(name), self._manifest.user_namespace, argv, cwd)
+        return self._backend.command_line(self._node(name), argv, cwd)
 
-    def popen(self, name: str, argv: Argv, **options: Any) -> RouterProcess:
-        """Like `subprocess.Popen`. The command ends with the lab, if not before."""
-        return RouterProcess(self.command_line(name, argv, options.pop("cwd", None)), **options)
+    def popen(self, name: str, argv: Argv, **options: Any) -> subprocess.Popen[Any]:
+        """Like `subprocess.Popen`. The command ends with the router, if not before."""
+        return self._backend.popen(self._node(name), argv, **options)
 
     def exec(
         self,
@@ -126,22 +135,32 @@ class Routers:
         proto: int = 0,
     ) -> sockets.socket:
         """A socket in the router's network, for this process to use and to close."""
-        (descriptor,) = self._call("open_socket", self._node(name), family, type, proto)
-        return sockets.socket(family, type, proto, descriptor)
+        return self._backend.socket(self._node(name), family, type, proto)
+
+    def probe_socket(self, name: str, family: int = sockets.AF_INET) -> sockets.socket:
+        """A UDP socket for a few small packets. On another machine, it is a `RelayedSocket`."""
+        return self._backend.probe_socket(self._node(name), family)
+
+    def traffic_obstacle(self) -> str | None:
+        """Why `socket` cannot serve every router and host, if it cannot."""
+        try:
+            self._backend.each(self._backend.node_pid, (*self.routers, *self.hosts))
+        except LabError as error:
+            return str(error)
+        return None
 
     def sysctl(self, name: str, settings: dict[str, object]) -> None:
         values = {key: str(value) for key, value in settings.items()}
-        self._call("sysctl", self._node(name), values)
+        self._backend.sysctl(self._node(name), values)
 
     def router_pid(self, name: str) -> int:
         """A process that is in the router as long as the lab is up, as for `/proc/PID/net`."""
-        if name not in self._router_pids:
-            (self._router_pids[name],) = self._pids("router_process", self._node(name))
-        return self._router_pids[name]
+        return self._backend.node_pid(self._node(name))
 
     def pids(self, name: str) -> list[int]:
         """The host's ids of the router's daemon processes."""
-        return self._pids("daemon_processes", self._site(name).name)
+        backend = self._mininet("numbers its processes in each container; use exec")
+        return backend.daemon_pids(self._site(name).name)
 
     def pid(self, name: str) -> int:
         if not (pids := self.pids(name)):
@@ -162,15 +181,17 @@ class Routers:
     def link_counters(self, access: bool = False) -> list[tuple[Counters, Counters]]:
         """From `a` to `b` and back, for each link; with `access`, then for each host's too."""
         links = self._links if access else self.topology.links
-        queues = functools.cache(lambda node: self._read(node).counters())
+        places = [
+            (WIRE, end.modem) if links[end.link].hidden else (end.router, end.interface)
+            for end in self.ends[: 2 * len(links)]
+        ]
+        nodes = {node for node, _ in places}
+        queues = self._backend.each(lambda node: self._read(node).counters(), nodes)
         interfaces = functools.cache(lambda node: self._read(node).interface_counters())
-
-        def sent(end: End) -> Counters:
-            hidden = links[end.link].hidden
-            node, device = (_WIRE, end.modem) if hidden else (end.router, end.interface)
-            return queues(node).get(device) or interfaces(node).get(device, Counters())
-
-        ends = [sent(end) for end in self.ends[: 2 * len(links)]]
+        ends = [
+            queues[node].get(device) or interfaces(node).get(device, Counters())
+            for node, device in places
+        ]
         return list(zip(ends[::2], ends[1::2], strict=True))
 
     def ttl_expiries(self) -> int:
@@ -178,15 +199,17 @@ class Routers:
         # The kernel counts them as header errors. Its ICMP counters are subject to rate limits.
         total = 0
         for name in self.routers:
-            statistics = Path(f"/proc/{self.router_pid(name)}/net")
-            keys, values = (statistics / "snmp").read_text().splitlines()[:2]
+            keys, values = self._backend.statistics(name, "snmp").splitlines()[:2]
             total += int(values.split()[keys.split().index("InHdrErrors")])
-            words = (statistics / "snmp6").read_text().split()
+            words = self._backend.statistics(name, "snmp6").split()
             total += int(words[words.index("Ip6InHdrErrors") + 1])
         return total
 
-    def _call(self, command: str, *arguments: object) -> Any:
-        return remote.call(self.directory, command, *arguments)
+    def _mininet(self, otherwise: str) -> KeeperBackend:
+        """For what only a Mininet lab has."""
+        if not isinstance(self._backend, KeeperBackend):
+            raise LabError(f"lab {self.name!r} is a lab of containers, and {otherwise}")
+        return self._backend
 
     def _site(self, name: str) -> Site:
         if lan := self.lans.get(self._node(name)):
@@ -204,27 +227,15 @@ class Routers:
             raise InputError(f"no {kind} named {name!r}{suggest(str(name), same_letters or names)}")
         return name
 
-    def _pids(self, request: str, name: str) -> list[int]:
-        pids = []
-        for descriptor in self._call(request, name):
-            pids.append(system.pid_of(descriptor))
-            os.close(descriptor)
-        return [pid for pid in pids if pid > 0]
-
     def _read(self, name: str) -> Readings:
         with self._readings_lock:
             if name not in self._readings:
-                self._readings[name] = Readings(self._netlink(name))
+                self._readings[name] = Readings(self._backend.netlink(name))
             return self._readings[name]
-
-    def _netlink(self, name: str) -> sockets.socket:
-        if name == _WIRE:
-            return sockets.socket(fileno=self._call("open_wire_netlink")[0])
-        return self.socket(name, sockets.AF_NETLINK, sockets.SOCK_RAW, sockets.NETLINK_ROUTE)
 
     def _let_go(self) -> None:
         """An open socket would keep its router's namespace alive."""
         with self._readings_lock:
             while self._readings:
                 self._readings.popitem()[1].close()
-        self._router_pids.clear()
+        self._backend.close()

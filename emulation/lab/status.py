@@ -22,9 +22,7 @@ def describe(lab: Lab) -> dict[str, Any]:
             "state": "crashed" if name in crashes else "running" if name in running else "stopped",
             "crash": crashes.get(name),
             "learner_error": errors.get(name),
-            "pid": next(iter(lab.pids(name)), None),
-            "log": str(site.log),
-            "metrics": lab.metrics_url(name),
+            **lab.whereabouts(name),
         }
         for name, site in lab.sites.items()
     ]
@@ -49,7 +47,7 @@ def describe(lab: Lab) -> dict[str, Any]:
         "topology": lab.topology.name,
         "daemon": lab.daemon_name,
         "directory": str(lab.directory),
-        "prometheus_targets": str(lab.targets_path),
+        "prometheus_targets": None if lab.has_containers else str(lab.targets_path),
         "routers": routers,
         "links": links,
         "hosts": hosts,
@@ -136,7 +134,8 @@ def print_tables(lab: dict[str, Any]) -> None:
             print(f"The daemon of {router['name']} {router['crash']}")
     if errors := {it["name"]: it["learner_error"] for it in lab["routers"] if it["learner_error"]}:
         print(learner_errors.warning(errors))
-    print(f"Prometheus targets: {lab['prometheus_targets']}")
+    if lab["prometheus_targets"]:
+        print(f"Prometheus targets: {lab['prometheus_targets']}")
 
 
 def _print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -54,13 +54,17 @@ def network_of(pid: int) -> Iterator[None]:
             checked(libc.setns(ours.fileno(), _CLONE_NEWNET))
 
 
-def write_sysctls(settings: Mapping[str, object]) -> None:
+def sysctl_path(key: str) -> Path:
     """Only those under `net` belong to a namespace; any other would change the host."""
+    if not key.startswith("net.") or "/" in key:
+        raise LabError(f"sysctl {key} is not private to a router")
+    return Path("/proc/sys", *key.split("."))
+
+
+def write_sysctls(settings: Mapping[str, object]) -> None:
     for key, value in settings.items():
-        if not key.startswith("net.") or "/" in key:
-            raise LabError(f"sysctl {key} is not private to a router")
         try:
-            Path("/proc/sys", *key.split(".")).write_text(str(value))
+            sysctl_path(key).write_text(str(value))
         except OSError as error:
             raise LabError(f"cannot set {key} to {value}: {error.strerror}") from None
 

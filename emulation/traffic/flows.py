@@ -63,23 +63,25 @@ class Endpoints:
             raise InputError(f"the IP version is 4 or 6, got {version}")
         self._lab = lab
         self._version = version
+        self._family = socket.AF_INET if version == 4 else socket.AF_INET6
         self._random = random.Random(seed)
 
     def udp(self, router: str, port: int | None = None, any_address: bool = False) -> socket.socket:
-        opened = self._bound(router, socket.SOCK_DGRAM, port, any_address)
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-        return opened
+        opened = self._lab.socket(router, self._family, socket.SOCK_DGRAM)
+        return _buffered(self._bound(opened, router, port, any_address))
+
+    def probe(self, router: str, any_address: bool = False) -> socket.socket:
+        """As `Lab.probe_socket`: it can also be on another machine."""
+        opened = self._lab.probe_socket(router, self._family)
+        return _buffered(self._bound(opened, router, None, any_address))
 
     def tcp(self, router: str) -> socket.socket:
-        return self._bound(router, socket.SOCK_STREAM)
+        return self._bound(self._lab.socket(router, self._family, socket.SOCK_STREAM), router)
 
     def _bound(
-        self, router: str, kind: int, port: int | None = None, any_address: bool = False
+        self, opened: socket.socket, router: str, port: int | None = None, any_address: bool = False
     ) -> socket.socket:
-        family = socket.AF_INET if self._version == 4 else socket.AF_INET6
         address = "" if any_address else self._lab.address(router, self._version)
-        opened = self._lab.socket(router, family, kind)
         # Another generator with the same seed may hold thousands of the ports that we draw.
         for _ in range(*_PORTS) if port is None else range(1):
             try:
@@ -92,3 +94,9 @@ class Endpoints:
                 return opened
         opened.close()
         raise LabError(f"cannot open port {port or 'for traffic'} in {router}: {failure.strerror}")
+
+
+def _buffered(opened: socket.socket) -> socket.socket:
+    opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
+    opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+    return opened

@@ -70,8 +70,11 @@ class Probe(Generator):
         targets = itertools.cycle(addresses or [lab.address(destination, version)])
         super().__init__(_ProbeEngine(interval, list(itertools.islice(targets, flows))), duration)
         try:
-            self._hand_over([(_SINK, endpoints.udp(destination, any_address=bool(addresses)))])
-            self._hand_over((flow, endpoints.udp(source)) for flow in range(flows))
+            sink = endpoints.probe(destination, any_address=bool(addresses))
+            port = sink.getsockname()[1]
+            self._hand_over([(_SINK, sink)])
+            self._hand_over((flow, endpoints.probe(source)) for flow in range(flows))
+            self._call("aim", port)
             self._start()
         except BaseException:
             self.close()
@@ -153,9 +156,11 @@ class _ProbeEngine(Engine):
         self._flows = [_Flow(address) for address in addresses]
         self._due = 0.0
 
+    def aim(self, port: int) -> None:
+        self._port = port
+
     def start(self) -> float:
         self._sink: socket.socket = self.sockets[_SINK]
-        self._port = self._sink.getsockname()[1]
         return super().start()
 
     def outages(self, start: float) -> list[Outage]:

@@ -155,6 +155,10 @@ def _adopt(engine: Engine, channel: socket.socket, keys: tuple[Hashable, ...]) -
     if len(descriptors) < len(keys):
         return LabError("too many open files for this many flows: raise `ulimit -Hn`")
     for key, descriptor in zip(keys, descriptors, strict=True):
-        engine.sockets[key] = socket.socket(fileno=descriptor)
+        engine.sockets[key] = opened = socket.socket(fileno=descriptor)
+        if opened.family == socket.AF_UNIX:
+            from emulation.lab.containers.relay import RelayedSocket  # the lab is slow to import
+
+            engine.sockets[key] = RelayedSocket(fileno=opened.detach())
         engine.sockets[key].setblocking(False)
     return None

@@ -1,7 +1,8 @@
 """Loss and one-way delay of the whole network, from small packets between random routers.
 
 All routers of a lab share the machine's clock, and the kernel stamps each arrival, so the delay
-does not depend on how soon a packet is read.
+does not depend on how soon a packet is read. Probes that are relayed from other machines show only
+their loss.
 """
 
 import random
@@ -13,6 +14,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
 from emulation.lab import Lab
+from emulation.lab.containers.relay import RelayedSocket
 from emulation.topology.graph import components
 from emulation.traffic.flows import Endpoints
 
@@ -26,6 +28,7 @@ _SO_TIMESTAMPNS = 35
 class Batch:
     """The probes sent in one stretch of time. Their delays come in later."""
 
+    is_timed: bool = True
     sent: int = 0
     delays: list[float] = field(default_factory=list)
 
@@ -34,7 +37,9 @@ class Batch:
         return 1 - len(self.delays) / self.sent if self.sent else None
 
     def quantile(self, fraction: float) -> float | None:
-        return sorted(self.delays)[int(fraction * len(self.delays))] if self.delays else None
+        if not (self.delays and self.is_timed):
+            return None
+        return sorted(self.delays)[int(fraction * len(self.delays))]
 
 
 class Probes:
@@ -43,7 +48,6 @@ class Probes:
     def __init__(self, lab: Lab, remembered: int) -> None:
         self._remembered = remembered
         self._number = 0
-        self._batches = {0: Batch()}
         self._random = random.Random(0)
         groups = [group for group in components(lab.topology) if len(group) > 1]
         self._group_of = {router: group for group in groups for router in group}
@@ -52,12 +56,14 @@ class Probes:
         with ExitStack() as stack:
             self._sockets = {
                 router: [
-                    stack.enter_context(endpoints.udp(router)) for _ in range(PORTS_PER_ROUTER)
+                    stack.enter_context(endpoints.probe(router)) for _ in range(PORTS_PER_ROUTER)
                 ]
                 for router in self._routers
             }
             self.close = stack.pop_all().close
         self._by_descriptor = {s.fileno(): s for each in self._sockets.values() for s in each}
+        self._is_timed = not any(isinstance(s, RelayedSocket) for s in self._by_descriptor.values())
+        self._batches = {0: Batch(self._is_timed)}
         self._poll = select.poll()
         for opened in self._by_descriptor.values():
             opened.setblocking(False)
@@ -83,7 +89,7 @@ class Probes:
     def finish_batch(self) -> Batch:
         finished = self._batches[self._number]
         self._number += 1
-        self._batches[self._number] = Batch()
+        self._batches[self._number] = Batch(self._is_timed)
         self._batches.pop(self._number - self._remembered, None)
         return finished
 

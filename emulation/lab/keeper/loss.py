@@ -30,9 +30,9 @@ class Loss(NamedTuple):
         return ",".join([str(len(program)), *(" ".join(map(str, step)) for step in program)])
 
 
-def command(port: str, loss: Loss) -> str:
+def command(port: str, loss: Loss, hook: str = "egress pref 1") -> str:
     """For `tc`. The port has a clsact qdisc, and with no loss it must have had this filter."""
-    where = f"dev {port} egress pref 1 protocol all"
+    where = f"dev {port} {hook} protocol all"
     if loss == Loss():
         return f"filter delete {where}"
     return f"filter replace {where} handle 1 bpf bytecode '{loss.bytecode()}' direct-action"

@@ -11,7 +11,7 @@ from emulation.lab.faults import Fault, Journal
 from emulation.lab.keeper.network import Network
 from emulation.lab.keeper.supervisor import Supervisor
 from emulation.lab.keeper.wire import Wire
-from emulation.lab.plan import LinkState
+from emulation.lab.plan import LinkChange, LinkState
 
 
 class Descriptors(list[int]):
@@ -62,26 +62,17 @@ class Requests:
     def link_states(self) -> list[LinkState]:
         return self._wire.states
 
-    def degrade_links(self, sides: list[tuple[int, list[int]]], fields: dict[str, float]) -> None:
-        states = self._wire.states
-        self._change({index: states[index].degraded(which, fields) for index, which in sides})
-
-    def change_links(self, changes: list[tuple[int, dict[str, Any]]]) -> None:
-        states = {}
-        for index, fields in changes:
-            state = msgspec.to_builtins(self._wire.states[index]) | fields
-            states[index] = msgspec.convert(state, LinkState)
-        self._change(states)
+    def change_links(self, changes: list[Any]) -> None:
+        began, before = time.time(), list(self._wire.states)
+        wanted = msgspec.convert(changes, list[LinkChange])
+        states = {it.link: it.applied_to(before[it.link]) for it in wanted}
+        self._wire.change(states)
+        for index, state in states.items():
+            if state != before[index]:
+                self._journal.link(began, index, self._network.links[index], state)
 
     def faults(self, after: float) -> list[Fault]:
         return [fault for fault in self._journal.faults if fault.time > after]
 
     def wire_overruns(self) -> int:
         return self._wire.delay_lines.overruns()
-
-    def _change(self, states: dict[int, LinkState]) -> None:
-        began, before = time.time(), list(self._wire.states)
-        self._wire.change(states)
-        for index, state in states.items():
-            if state != before[index]:
-                self._journal.link(began, index, self._network.links[index], state)

@@ -12,8 +12,6 @@ from emulation.lab.keeper.network import Network
 from emulation.lab.manifest import Manifest
 from emulation.lab.plan import Site
 
-_ENDINGS: dict[int, str] = {signal.SIGKILL: "killed", signal.SIGTERM: "stopped"}
-
 
 class Supervisor:
     def __init__(
@@ -58,7 +56,7 @@ class Supervisor:
 
     def end(self, name: str, how: int) -> None:
         if self.pids[name]:
-            self._journal.daemon(name, _ENDINGS.get(how, "stopped for a restart"))
+            self._journal.signalled(name, how)
         for pid in reversed(self.pids[name]):
             self._told_to_end.add(pid)
             os.kill(pid, how)
