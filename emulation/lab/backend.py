@@ -69,8 +69,8 @@ class Backend(ABC):
     def running(self) -> set[str]: ...
 
     @abstractmethod
-    def crashes(self) -> Mapping[str, int]:
-        """With their exit codes, which are negative for a signal."""
+    def crashes(self) -> Mapping[str, int | None]:
+        """With their exit codes, where known. A signal's is negative."""
 
     @abstractmethod
     def log(self, router: str) -> str: ...

@@ -265,8 +265,10 @@ class Lab(Routers):
             name: self._last_words(name, code) for name, code in self._backend.crashes().items()
         }
 
-    def _last_words(self, name: str, code: int) -> str:
-        how = f"exited with code {code}" if code >= 0 else f"was ended by signal {-code}"
+    def _last_words(self, name: str, code: int | None) -> str:
+        how = "has ended"
+        if code is not None:
+            how = f"exited with code {code}" if code >= 0 else f"was ended by signal {-code}"
         return ": ".join([how, *self.log(name).strip().splitlines()[-1:]])
 
     def _end_daemon(self, name: str, how: int) -> None:

@@ -102,7 +102,7 @@ class LinkState(Direction, frozen=True, kw_only=True):
         return self.up and not any(self.blackholed) and passes
 
 
-class LinkChange(msgspec.Struct, array_like=True):
+class LinkChange(msgspec.Struct, array_like=True, omit_defaults=True):
     """New values for some fields of a link's state: with `sides`, for those directions only."""
 
     link: int

@@ -21,8 +21,6 @@ from typing import Any
 
 Write = Callable[..., None]
 
-SUPERVISOR = Path("/run/routerlab")  # the files of the export's supervise.sh
-
 
 class Requests:
     """Each public method is a request."""
@@ -31,7 +29,7 @@ class Requests:
         self._write = write
         # Named for the container's start, since a restart undoes every fault.
         started = Path("/proc/1/stat").read_text().rpartition(")")[2].split()[19]
-        self._folder = SUPERVISOR / started
+        self._folder = Path("/run/routerlab", started)
         self._folder.mkdir(parents=True, exist_ok=True)
         self._udp: dict[int, socket.socket] = {}
         self._change_lock = threading.RLock()
@@ -122,39 +120,29 @@ class Requests:
 
     # The daemon
 
-    def daemon_state(self) -> list[Any]:
-        """Its pid if it runs, and its exit code if it ended unasked or with an error."""
-        try:
-            while not (words := (SUPERVISOR / "daemon").read_text().split()):
-                time.sleep(0.001)  # it is being written
-        except FileNotFoundError:
-            return [None, None]
-        number = int(words[1])
-        if words[0] == "running":
-            return [number, None]
-        code = 128 - number if number > 128 else number  # as a shell tells of a signal
-        return [None, code if code > 0 or not (SUPERVISOR / "asked").exists() else None]
+    def daemon_state(self, pid_file: str) -> str:
+        pid = self.read(pid_file)
+        if pid and _is_daemon(int(pid)):
+            return "running"
+        return "crashed" if pid and pid != self.read("told-to-end") else "stopped"
 
-    def start_daemon(self) -> None:
-        state = SUPERVISOR / "daemon"
-        before = state.stat().st_mtime_ns
-        os.kill(int((SUPERVISOR / "supervisor").read_text()), signal.SIGUSR2)
-        while state.stat().st_mtime_ns == before:
+    def start_daemon(self, pid_file: str, script: str) -> None:
+        with open("/proc/1/fd/1", "ab") as log:  # the container's own
+            streams: Any = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            process = subprocess.Popen(["sh", script], start_new_session=True, **streams)
+        while process.poll() is None and (self.read(pid_file) or "").strip() != str(process.pid):
             time.sleep(0.005)
+        threading.Thread(target=process.wait, daemon=True).start()
 
-    def signal_daemon(self, number: int) -> None:
-        if pid := self.daemon_state()[0]:
-            (SUPERVISOR / "asked").touch()
-            with suppress(ProcessLookupError):
-                os.kill(pid, number)
+    def signal_daemon(self, pid_file: str, number: int) -> None:
+        if (pid := self.read(pid_file)) and _is_daemon(int(pid)):
+            self.write("told-to-end", pid)
+            os.kill(int(pid), number)
 
-    def control_socket(self) -> str:
-        return f"/run/routerd/{self.identity()[1]}.sock"
-
-    def ask_daemon(self, request: str, timeout: float) -> str:
+    def ask_daemon(self, path: str, request: str, timeout: float) -> str:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(timeout)
-            connection.connect(self.control_socket())
+            connection.connect(path)
             connection.sendall(f"{request}\n".encode())
             with connection.makefile(encoding="utf-8") as reader:
                 return reader.readline()
@@ -185,6 +173,13 @@ class Requests:
             while poller.poll() and key in self._udp:
                 with suppress(OSError):
                     self._write(None, key, sock.recv(2048).hex())
+
+
+def _is_daemon(pid: int) -> bool:
+    """Its file outlives it, and its number may be used again. A zombie has no command line."""
+    with suppress(OSError):
+        return b"routerd" in Path(f"/proc/{pid}/cmdline").read_bytes()
+    return False
 
 
 def serve() -> None:

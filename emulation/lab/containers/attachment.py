@@ -26,6 +26,11 @@ from emulation.lab.plan import LinkState, all_ends, all_links
 from emulation.topology.model import Topology
 
 MAX_CLOCK_ERROR = 0.5  # seconds, beyond which the routers' events come in a misleading order
+_OBSTACLES = {
+    "kathara": "its containers have no fixed names",
+    "clabernetes": "docker and podman cannot reach into its pods",
+    "netlab": "its containers end with their daemons",
+}
 _NETEM_TRIAL = "tc qdisc add dev lo root netem; tc qdisc delete dev lo root"
 
 
@@ -57,10 +62,10 @@ def attach(
 
 
 def _check(inventory: Inventory, nodes: Mapping[str, Node], folder: Path) -> None:
-    if any(node.container is None for node in nodes.values()):
+    if obstacle := _OBSTACLES.get(inventory.format):
         raise InputError(
-            f"cannot attach a {inventory.format} lab: docker and podman do not know its "
-            "containers by fixed names; export for containerlab or compose"
+            f"cannot attach a {inventory.format} lab, since {obstacle}; "
+            "export for containerlab or compose"
         )
     try:
         planned = {(end.router, end.link, end.side) for end in all_ends(inventory.network)}
@@ -72,7 +77,7 @@ def _check(inventory: Inventory, nodes: Mapping[str, Node], folder: Path) -> Non
     if (
         (ports, set(nodes)) != (planned, named)
         or not machines <= set(inventory.machines or [""])
-        or any(str(node.container).startswith("-") for node in nodes.values())
+        or any((node.container or "-").startswith("-") for node in nodes.values())
     ):
         raise InputError(f"{folder / INVENTORY}: its containers do not match its network")
 

@@ -19,6 +19,7 @@ from emulation.lab.containers.engine import LOCAL
 from emulation.lab.containers.session import Refusal, Session
 from emulation.lab.containers.state import State, changing
 from emulation.lab.faults import Fault
+from emulation.lab.inventory import PID_FILE, RUN_SCRIPT, SOCKET
 from emulation.lab.manifest import Manifest
 from emulation.lab.plan import LinkChange, LinkState, all_ends, all_links
 from emulation.lab.process import Argv, words
@@ -92,28 +93,28 @@ class ContainerBackend(Backend):
 
     def start_daemon(self, router: str) -> None:
         with changing(self._directory) as (_, journal):
-            if self._is_running(router):
+            if self._daemon_state(router) == "running":
                 raise LabError(f"the daemon of {router} is already running")
             journal.daemon(router, "started again")
-            self._sessions[router].call("start_daemon")
+            self._sessions[router].call("start_daemon", PID_FILE, RUN_SCRIPT)
 
     def end_daemon(self, router: str, how: int, patience: float) -> bool:
         with changing(self._directory) as (_, journal):
-            if self._is_running(router):
+            if self._daemon_state(router) == "running":
                 journal.signalled(router, how)
-                self._sessions[router].call("signal_daemon", how)
+                self._sessions[router].call("signal_daemon", PID_FILE, how)
         deadline = time.monotonic() + patience
-        while self._is_running(router):
+        while self._daemon_state(router) == "running":
             if time.monotonic() > deadline:
                 return False
             time.sleep(0.01)
         return True
 
     def running(self) -> set[str]:
-        return {router for router, (pid, _) in self._daemons().items() if pid}
+        return set(self._daemons("running"))
 
-    def crashes(self) -> Mapping[str, int]:
-        return {router: code for router, (_, code) in self._daemons().items() if code is not None}
+    def crashes(self) -> Mapping[str, int | None]:
+        return dict.fromkeys(self._daemons("crashed"))
 
     def log(self, router: str) -> str:
         container = self._containers[router]
@@ -189,15 +190,15 @@ class ContainerBackend(Backend):
         return pid
 
     def control_socket(self, router: str) -> Path:
-        inside = self._sessions[router].call("control_socket")
-        return Path(f"/proc/{self.node_pid(router)}/root{inside}")
+        return Path(f"/proc/{self.node_pid(router)}/root{SOCKET}")
 
-    def _is_running(self, router: str) -> bool:
-        return bool(self._sessions[router].call("daemon_state")[0])
+    def _daemon_state(self, router: str) -> str:
+        return str(self._sessions[router].call("daemon_state", PID_FILE))
 
-    def _daemons(self) -> dict[str, tuple[int | None, int | None]]:
+    def _daemons(self, state: str) -> list[str]:
         State.read(self._directory)  # raises once the lab was left
-        return self.each(lambda name: self._sessions[name].call("daemon_state"), self._routers)
+        states = self.each(self._daemon_state, self._routers)
+        return [router for router in self._routers if states[router] == state]
 
     def _local_pid(self, node: str) -> int | None:
         """A process of the container, if we can enter its network."""

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import socket
 import subprocess
 import threading
@@ -15,6 +14,7 @@ from typing import Any
 from emulation.errors import InputError, LabError
 from emulation.lab.containers.engine import PATIENCE
 from emulation.lab.containers.session import Refusal, Session
+from emulation.lab.inventory import PID_FILE, SOCKET
 from routerd.client import Client
 from routerd.errors import DaemonError
 
@@ -96,13 +96,13 @@ class RelayedNetlink:
 
 class RelayedClient(Client):
     def __init__(self, connect: Connect) -> None:
-        super().__init__(os.devnull)  # its socket has no path here
+        super().__init__(SOCKET)
         self._connect = connect
 
     def stop(self, restart: bool = False) -> None:
         self.request("stop", restart=restart)
         deadline = time.monotonic() + self.timeout
-        while self._connect().call("daemon_state")[0]:
+        while self._connect().call("daemon_state", PID_FILE) == "running":
             if time.monotonic() > deadline:
                 raise DaemonError(f"the daemon in {self._connect().place} has not stopped")
             time.sleep(0.01)
@@ -110,7 +110,9 @@ class RelayedClient(Client):
     def request(self, command: str, **arguments: object) -> Any:
         session, line = self._connect(), json.dumps({"command": command, "arguments": arguments})
         try:
-            answer = json.loads(session.call("ask_daemon", line, self.timeout, takes=self.timeout))
+            answer = json.loads(
+                session.call("ask_daemon", SOCKET, line, self.timeout, takes=self.timeout)
+            )
         except (Refusal, ValueError) as error:
             reason = error.reason if isinstance(error, Refusal) else "it hung up"
             raise DaemonError(f"the daemon in {session.place} does not answer: {reason}") from None
