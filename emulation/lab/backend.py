@@ -50,6 +50,9 @@ class Backend(ABC):
     def change_links(self, changes: Sequence[LinkChange]) -> None:
         """Whole or not at all."""
 
+    def delay_obstacle(self, node: str) -> str | None:
+        return None
+
     @abstractmethod
     def faults(self, after: float) -> list[Fault]: ...
 

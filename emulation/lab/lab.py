@@ -227,6 +227,10 @@ class Lab(Routers):
         ]
         self._backend.change_links(changes)
 
+    def delay_obstacle(self, name: str) -> str | None:
+        """Why what this router or host sends cannot be delayed, if it cannot."""
+        return self._backend.delay_obstacle(self._node(name))
+
     def faults(self, after: float = 0.0) -> list[Fault]:
         """What anyone has done to the links and daemons since a time on `time.time`'s clock."""
         return self._backend.faults(after)

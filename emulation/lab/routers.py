@@ -48,6 +48,7 @@ class Routers:
             if (site := self.sites.get(end.router)) and end.interface in site.switched:
                 own = end.link_local, site.ipv4, site.switched[end.interface].ip
                 self._gateways |= {ip_address(address).packed: site.name for address in own}
+        self._expiries_before = 0
         self._readings: dict[str, Readings] = {}
         self._readings_lock = threading.Lock()
 
@@ -203,7 +204,11 @@ class Routers:
             total += int(values.split()[keys.split().index("InHdrErrors")])
             words = self._backend.statistics(name, "snmp6").split()
             total += int(words[words.index("Ip6InHdrErrors") + 1])
-        return total
+        return total - self._expiries_before
+
+    def reset_ttl_expiries(self) -> None:
+        """This object then counts from now."""
+        self._expiries_before += self.ttl_expiries()
 
     def _mininet(self, otherwise: str) -> KeeperBackend:
         """For what only a Mininet lab has."""

@@ -65,7 +65,7 @@ class Reservations:
     def _client(self, traffic: str) -> CircuitClient:
         pair = self._streams[traffic].pair
         assert pair is not None
-        return CircuitClient(self._lab.sites[router_of(self._lab.topology, pair[0])].socket)
+        return CircuitClient(self._lab.control_socket(router_of(self._lab.topology, pair[0])))
 
     def _route(self, path: list[str]) -> str:
         return " > ".join(self._names.get(router, router) for router in path)

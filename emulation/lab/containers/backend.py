@@ -60,12 +60,9 @@ class ContainerBackend(Backend):
             wanted = {it.link: it.applied_to(state.links[it.link]) for it in changes}
             ends = [end for end in self._ends if end.link in wanted]
             for end in ends:
-                container = self._containers[end.router]
-                if wanted[end.link].directions[end.side].delay and not container.has_netem:
-                    raise LabError(
-                        f"delay between containers needs netem, which the kernel of {end.router} "
-                        "lacks; try `sudo modprobe sch_netem` there, and attach again"
-                    )
+                is_delayed = wanted[end.link].directions[end.side].delay
+                if is_delayed and (obstacle := self.delay_obstacle(end.router)):
+                    raise LabError(obstacle)
             agents = {end.router: self._sessions[end.router] for end in ends}
 
             def plan(node: str) -> links.Change:
@@ -84,6 +81,14 @@ class ContainerBackend(Backend):
                 if new != state.links[index]:
                     journal.link(began, index, self._links[index], new)
                 state.links[index] = new
+
+    def delay_obstacle(self, node: str) -> str | None:
+        if self._containers[node].has_netem:
+            return None
+        return (
+            f"delay between containers needs netem, which the kernel of {node} lacks; "
+            "try `sudo modprobe sch_netem` there, and attach again"
+        )
 
     def faults(self, after: float) -> list[Fault]:
         return [fault for fault in State.read(self._directory).faults if fault.time > after]
@@ -182,7 +187,7 @@ class ContainerBackend(Backend):
     def node_pid(self, node: str) -> int:
         if (pid := self._local_pid(node)) is None:
             is_local = self._containers[node].machine.connection == LOCAL
-            why = "you are not root" if is_local and os.geteuid() else f"{node} is on another"
+            why = "you are not root" if is_local and os.geteuid() else f"{node} is elsewhere"
             raise LabError(
                 "traffic, captures and circuits need root on the containers' own machine, "
                 f"and {why}"

@@ -10,7 +10,7 @@ import pytest
 from emulation.errors import LabError
 from emulation.lab import Lab
 from emulation.lab.health import troubles
-from emulation.lab.history import History
+from emulation.lab.history import History, ask
 from tests.emulation.lab.attached import PATIENT, TRIANGLE, connections, deployed
 from tests.polling import eventually
 
@@ -36,6 +36,7 @@ def triangle(request, tmp_path_factory):
 
 @pytest.fixture
 def lab(triangle):
+    eventually(lambda: all(ask(triangle, name, "health") for name in triangle.routers))
     triangle.wait_until_routed()
     yield triangle
     for a, b in (("a", "B"), ("B", "c"), ("pc", "c")):
