@@ -27,12 +27,16 @@ MAX_POINTS = 300  # of a series
 _SPARE_TIME = 600.0  # generators outlive a run even if all its events are late
 
 
+def series_step(scenario: Scenario) -> float:
+    return SLOT * max(2, -(-scenario.duration // (SLOT * MAX_POINTS)))
+
+
 class Instruments:
     """Everything is set up at once and idle. Time 0 is the call of `start`."""
 
     def __init__(self, scenario: Scenario, lab: Lab, stack: ExitStack) -> None:
         self.scenario = scenario
-        self.step = SLOT * max(2, -(-scenario.duration // (SLOT * MAX_POINTS)))
+        self.step = series_step(scenario)
         self.zero = 0.0
         self._lab, self._stack = lab, stack
         self._transfers: TransferWatch | None = None
@@ -156,6 +160,9 @@ class Instruments:
         if name in self.scenario.transfers:
             return self.transfers.goodput(name, start, end)
         return self.totals(name, start, end).throughput
+
+    def endings(self, name: str) -> list[float | None]:
+        return self.transfers.endings(name)
 
     def series(self, name: str) -> StreamSeries:
         if name in self.scenario.transfers:
