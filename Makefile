@@ -74,7 +74,7 @@ test-containers: $(VENV)/.containers
 	@bash .ci/install-packages $(CONTAINER_PACKAGES)
 	$(SUDO) bash .ci/build-image routerd-test
 	$(SUDO) env ROUTERD_IMAGE=routerd-test $(BIN)/pytest -v -ra -m containers \
-		-o testpaths=tests/emulation/export $(ARGS)
+		-o testpaths='tests/emulation/export tests/emulation/lab' $(ARGS)
 
 # One file for every supported Python. hatchling asks for editables only while it builds.
 .PHONY: lock

@@ -47,16 +47,23 @@ def register(subparsers: Any) -> None:
         help="a learner, module:Class, frr, bird or babeld, in place of the file's; repeatable",
     )
     add("--out", type=Path, metavar="DIR", help="a new folder (default: results/SCENARIO-TIME)")
-    add("--on", choices=("lab", "sim"), default="lab", help="where to play it (default: lab)")
+    add(
+        "--on",
+        choices=("lab", "sim", "attached"),
+        default="lab",
+        help="a new lab (the default), the simulator, or a lab that `routerlab attach` joined",
+    )
     add("--seed", type=number(0, 2**32 - 1), metavar="N", help="in place of the file's")
     add("--pcap", action="store_true", help="keep each router's control packets")
-    add("--lab", metavar="NAME", help="name the lab, for `routerlab view --lab NAME`")
+    add(
+        "--lab", metavar="NAME", help="name the new lab, for `routerlab view`; or pick the attached"
+    )
     add("--check", action="store_true", help="only check the file, and print what it would do")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    from emulation.scenario import model, reading
+    from emulation.scenario import attached, model, reading
 
     if args.on == "sim" and (args.pcap or args.lab):
         raise InputError("--pcap and --lab need a lab; leave out --on sim")
@@ -65,6 +72,9 @@ def run(args: argparse.Namespace) -> int:
         scenario = replace(scenario, seed=args.seed)
     for repair in scenario.topology.repairs:
         print(f"{scenario.topology.name}: {repair}", file=sys.stderr)
+    scenario = replace(scenario, pcap=scenario.pcap or args.pcap, attached=args.on == "attached")
+    if scenario.attached:
+        attached.check(scenario, args.lab)
     if args.check:
         print(*model.outline(scenario), sep="\n")
         return 0
@@ -72,6 +82,6 @@ def run(args: argparse.Namespace) -> int:
     from emulation.scenario.runner import run_all
 
     out = args.out or Path("results", f"{args.scenario.stem}-{datetime.now():%Y%m%d-%H%M%S}")
-    results = run_all(replace(scenario, pcap=scenario.pcap or args.pcap), out, args.lab)
+    results = run_all(scenario, out, args.lab)
     print(f"{'Passed' if results.passed else 'FAILED'}. Report: {out / 'report.html'}")
     return 0 if results.passed else 1

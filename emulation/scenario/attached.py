@@ -17,8 +17,14 @@ from routerd.errors import DaemonError
 STARTUP = 15.0  # seconds for a daemon to begin answering
 
 
-def check(scenario: Scenario, lab: Lab) -> None:
+def check(scenario: Scenario, name: str | None) -> None:
     """Refuses, before anything is changed, a scenario that this lab cannot play."""
+    with Lab.attach(name) as lab:
+        _check_network(scenario, lab)
+        _check_means(scenario, lab)
+
+
+def _check_network(scenario: Scenario, lab: Lab) -> None:
     if not lab.has_containers:
         raise InputError(f"lab {lab.name!r} is no attached lab; join one with: routerlab attach")
     ours, theirs = scenario.topology, lab.topology
@@ -38,6 +44,9 @@ def check(scenario: Scenario, lab: Lab) -> None:
         raise LabError(f"the link {link.a} – {link.b} has a fault; repair it with `link up` first")
     if stopped := set(lab.routers) - lab.running():
         raise LabError(f"no daemon runs on {min(stopped)}; start it with `router start` first")
+
+
+def _check_means(scenario: Scenario, lab: Lab) -> None:
     if (scenario.traffic or scenario.pcap) and (obstacle := lab.traffic_obstacle()):
         raise InputError(f"{obstacle}; faults, outages and reachability work without them")
     for event in scenario.events:
@@ -47,7 +56,7 @@ def check(scenario: Scenario, lab: Lab) -> None:
                 raise InputError(obstacle)
 
 
-def differences(scenario: Scenario, lab: Lab) -> Iterator[str]:
+def _differences(scenario: Scenario, lab: Lab) -> Iterator[str]:
     """What the scenario asks for, and the export has already settled."""
     if any(config.keys() - {"algorithm"} for config in scenario.configs.values()):
         yield "the routers keep the config of their export, and not the scenario's"
@@ -63,7 +72,7 @@ def differences(scenario: Scenario, lab: Lab) -> Iterator[str]:
 @contextmanager
 def borrowed(scenario: Scenario, name: str | None, warnings: list[str]) -> Iterator[Lab]:
     with Lab.attach(name) as lab:
-        warnings += differences(scenario, lab)
+        warnings += _differences(scenario, lab)
         lab.reset_ttl_expiries()
         try:
             yield lab

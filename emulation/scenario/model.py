@@ -33,6 +33,7 @@ class Scenario:
     transfers: Mapping[str, Sequence[Transfer]] = field(default_factory=dict)  # the TCP traffic
     configs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # with `algorithm`
     simulated: bool = False
+    attached: bool = False  # it borrows a running lab of containers
 
     @property
     def traffic(self) -> list[str]:

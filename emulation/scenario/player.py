@@ -1,9 +1,9 @@
-"""Playing a scenario with one daemon, on a lab of its own."""
+"""Playing a scenario with one daemon, on a lab of its own or on an attached one."""
 
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 
 from emulation.errors import InputError, LabError
@@ -11,7 +11,7 @@ from emulation.lab import Lab
 from emulation.lab.history import Entry, History
 from emulation.lab.learner_errors import check_learners
 from emulation.measure.machine import CpuWatch
-from emulation.scenario import judge, schema
+from emulation.scenario import attached, judge, schema
 from emulation.scenario.circuits import Reservations
 from emulation.scenario.instruments import Instruments
 from emulation.scenario.model import (
@@ -32,15 +32,11 @@ Say = Callable[[str], None]
 def play(scenario: Scenario, daemon: str, folder: Path, say: Say, lab_name: str | None) -> Run:
     """A daemon or lab that breaks down fails this run, and leaves the next one its chance."""
     run = Run(daemon, folder.name)
-    lab = Lab(
-        scenario.topology,
-        daemon=scenario.daemons[daemon],
-        seed=scenario.seed,
-        name=lab_name,
-        start=False,
-        kernel_loss=True,
-    )
-    with lab:
+    if scenario.attached:
+        stage = attached.borrowed(scenario, lab_name, run.warnings)
+    else:
+        stage = _own_lab(scenario, daemon, lab_name)
+    with stage as lab:
         folder.mkdir()
         try:
             with ExitStack() as stack:
@@ -54,6 +50,13 @@ def play(scenario: Scenario, daemon: str, folder: Path, say: Say, lab_name: str 
     return run
 
 
+def _own_lab(scenario: Scenario, daemon: str, name: str | None) -> AbstractContextManager[Lab]:
+    program, seed = scenario.daemons[daemon], scenario.seed
+    return Lab(
+        scenario.topology, daemon=program, seed=seed, name=name, start=False, kernel_loss=True
+    )
+
+
 class _Player:
     def __init__(
         self, scenario: Scenario, lab: Lab, run: Run, say: Say, stack: ExitStack, folder: Path
@@ -65,7 +68,7 @@ class _Player:
 
             self.recorder = stack.enter_context(Recorder(lab, folder / "pcap", FIRST_PORT))
         began = time.monotonic()
-        for name in lab.routers:
+        for name in () if scenario.attached else lab.routers:
             lab.start(name)
         lab.wait_until_routed()
         check_learners(lab)
