@@ -93,6 +93,8 @@ class LabNetwork(Mininet):  # type: ignore[misc]
     """Routers are its switches. In a lab without hosts, they stand in for those too."""
 
     def __init__(self, lab: Lab) -> None:
+        if lab.has_containers:
+            raise LabError("Mininet's prompt needs Mininet's own nodes; use exec and link instead")
         Mininet.inited = True  # or it would demand root, and raise limits of the host's kernel
         super().__init__(controller=None, build=False)
         self.lab = lab

@@ -13,7 +13,6 @@ from emulation.errors import InputError, LabError
 from emulation.lab import Lab
 from emulation.lab.history import Entry
 from emulation.lab.plan import all_links
-from emulation.lab.remote import LabGone
 from emulation.paths import trace
 from emulation.topology import demands
 from emulation.topology.graph import layout
@@ -147,10 +146,11 @@ class LiveLab:
     def _guarded(self, work: Callable[[threading.Event], None]) -> None:
         try:
             work(self.ended)
-        except Exception:
+        except Exception as failure:
+            error = failure
             try:
                 self.lab.running()
-            except LabGone as gone:  # the cause of whatever failed first
+            except LabError as gone:  # the cause of whatever failed first
                 error = gone
             self.failure = self.failure or error
             self.ended.set()

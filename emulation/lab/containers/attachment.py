@@ -16,7 +16,7 @@ import msgspec
 from emulation.errors import InputError, LabError
 from emulation.lab import manifest
 from emulation.lab.containers import links
-from emulation.lab.containers.engine import ENGINES, LOCAL, Machine
+from emulation.lab.containers.engine import ENGINES, LOCAL, PATIENCE, Machine
 from emulation.lab.containers.session import Refusal, Session
 from emulation.lab.containers.sessions import Sessions, each
 from emulation.lab.containers.state import Container, State
@@ -41,7 +41,7 @@ def attach(
     inventory = Inventory.read(folder)
     nodes = inventory.routers | inventory.hosts
     _check(inventory, nodes, folder)
-    _check_connections(inventory, connections)
+    _check_connections(inventory, engine, connections)
     directory, lock = manifest.claim(name)
     try:
         containers = _find(nodes, engine, connections)
@@ -82,7 +82,9 @@ def _check(inventory: Inventory, nodes: Mapping[str, Node], folder: Path) -> Non
         raise InputError(f"{folder / INVENTORY}: its containers do not match its network")
 
 
-def _check_connections(inventory: Inventory, connections: Mapping[str, str]) -> None:
+def _check_connections(
+    inventory: Inventory, engine: str | None, connections: Mapping[str, str]
+) -> None:
     """The only machine of a lab that is not split has the empty name."""
     for machine in connections:
         if machine not in (inventory.machines or [""]):
@@ -90,7 +92,8 @@ def _check_connections(inventory: Inventory, connections: Mapping[str, str]) -> 
             hint = known if inventory.machines else "it is not split, so give only the connection"
             raise InputError(f"--connect: this lab has no machine {machine!r}; {hint}")
     if missing := [machine for machine in inventory.machines if machine not in connections]:
-        flags = " ".join(f"--connect {machine}=ssh://root@{machine}" for machine in missing)
+        path = "/run/podman/podman.sock" if engine == "podman" else ""
+        flags = " ".join(f"--connect {machine}=ssh://root@{machine}{path}" for machine in missing)
         raise InputError(
             f"say how to reach each machine, by a URL or a connection's name, or with {LOCAL!r} "
             f"for this one, as in: {flags}"
@@ -132,19 +135,32 @@ def _find(
 
 def _interfaces(nodes: Mapping[str, Node], sessions: Sessions) -> list[str]:
     """In the order of `all_ends`."""
-    shown = each(lambda name: json.loads(sessions[name].call("run", "ip -json address")), nodes)
-    found = {}
-    for name, node in nodes.items():
-        owners = {it.get("local"): row["ifname"] for row in shown[name] for it in row["addr_info"]}
-        if node.ipv4 not in owners:
-            raise LabError(f"{sessions[name].place} lacks {node.ipv4}; does it run this export?")
-        for port in node.ports:
-            interface = port.name or owners.get(port.address)
-            if interface not in {row["ifname"] for row in shown[name]}:
-                what = port.name or f"with {port.address}"
-                raise LabError(f"{sessions[name].place} has no interface {what}; deploy it again")
-            found[port.link, port.side] = str(interface)
+    names = each(lambda name: _ports_once_started(nodes[name], sessions[name]), nodes)
+    found = {
+        (port.link, port.side): interface
+        for name, node in nodes.items()
+        for port, interface in zip(node.ports, names[name], strict=True)
+    }
     return [found[end] for end in sorted(found)]
+
+
+def _ports_once_started(node: Node, session: Session) -> list[str]:
+    """Just after a deployment, the container's start script may still be at work."""
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        shown = json.loads(session.call("run", "ip -json address"))
+        owners = {it.get("local"): row["ifname"] for row in shown for it in row["addr_info"]}
+        names = [
+            port.name or owners.get(port.address, f"with {port.address}") for port in node.ports
+        ]
+        present = {row["ifname"] for row in shown}
+        missing = [f"interface {name}" for name in names if name not in present]
+        missing += [f"address {node.ipv4}"] * (node.ipv4 not in owners)
+        if not missing:
+            return names
+        if time.monotonic() > deadline:
+            raise LabError(f"{session.place} has no {missing[0]}; deploy this export again")
+        time.sleep(0.2)
 
 
 def _examine_machines(containers: dict[str, Container], sessions: Sessions) -> list[str]:

@@ -142,7 +142,11 @@ def test_exec_passes_on_a_signal_and_the_exit_code(split):
 
 @pytest.mark.parametrize(
     ("line", "reason"),
-    [("capture a", "root on the containers' own machine"), ("prometheus", "its export includes")],
+    [
+        ("capture a", "root on the containers' own machine"),
+        ("prometheus", "its export includes"),
+        ("cli", "use exec and link"),
+    ],
 )
 def test_what_cannot_be_done_is_refused_with_the_reason(routerlab, line, reason):
     assert reason in routerlab(line, code=1)

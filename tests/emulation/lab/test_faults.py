@@ -1,6 +1,7 @@
 """The same faults on Mininet, on containers, and on containers that are split over machines."""
 
 import json
+import re
 import socket
 import subprocess
 from contextlib import suppress
@@ -74,15 +75,20 @@ def arrivals(lab, source, destination, sizes):
 
 
 def test_a_cut_is_routed_around_and_on_record_until_it_is_repaired(lab):
-    history = History(lab)
+    def told_of_it():
+        entries.extend(history.read())
+        return {it.router for it in entries if "is down" in it.text}
+
+    eventually(lambda: "B" in lab.next_hops("a", "B") and "a" in lab.next_hops("B", "a"))
+    history, entries = History(lab), []
     history.read()
     lab.link_down("a", "B")
     assert not has_carrier(lab, "a", 0) and not has_carrier(lab, "B", 0)
     lab.wait_until_routed()
     assert lab.next_hops("a", "B") == lab.next_hops("a", "B", version=6) == {"c": 1.0}
     eventually(lambda: 0 in [trouble.link for trouble in troubles(lab)])
-    fault, *events = (it for it in history.read() if it.level != "info")
-    assert fault.text == "a – B cut" and {"a", "B"} <= {event.router for event in events}
+    eventually(lambda: told_of_it() >= {"a", "B"})
+    assert [it.text for it in entries if it.kind == "fault"] == ["a – B cut"]
     sent = lab.link_counters()[0][0].packets
     lab.link_up("a", "B")
     eventually(lambda: "B" in lab.next_hops("a", "B"))
@@ -125,6 +131,18 @@ def test_a_blackhole_between_routers_is_routed_around(lab):
 def test_loss_takes_its_share(lab):
     lab.degrade("pc", "c", loss=0.5, both=False)
     eventually(lambda: 70 < len(arrivals(lab, "pc", "c", [1] * 200)) < 130)
+
+
+def test_delay_is_added_or_refused_for_lack_of_netem(lab):
+    if lab.delay_obstacle("pc"):
+        with pytest.raises(LabError, match="needs netem"):
+            lab.degrade("pc", "c", delay=0.05, loss=1.0)
+        assert lab.link_states(access=True)[3].carries
+        return
+    lab.degrade("pc", "c", delay=0.05)
+    ping = ["ping", "-c1", "-W1", lab.address("c")]
+    times = eventually(lambda: re.findall(r"time=(\d+)", lab.exec("pc", ping).stdout))
+    assert int(times[0]) >= 100
 
 
 @pytest.mark.parametrize(("a", "b", "link", "built"), [("a", "B", 0, "5Mbit"), ("B", "c", 1, "")])
