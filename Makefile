@@ -3,7 +3,8 @@
 # make install   only install: routerd and routerlab land in .venv/bin
 #
 # make test-stock-kernel   the tests that need Debian's kernel, under QEMU; takes ARGS='-k cake'
-# make test-containers     the image and the exports, with podman and the tools' own parsers; as root
+# make test-containers     the image and the exports, with podman and the tools' own parsers; as root;
+#                          takes CLAB_SCHEMA=FILE, containerlab's schemas/clab.schema.json
 # make lock                bring requirements.lock in line with pyproject.toml; takes ARGS=--upgrade
 #
 # Each installs what is missing first. System packages need Debian or Ubuntu, and root or sudo.
@@ -23,7 +24,9 @@ CONTAINER_PACKAGES = podman runc containernetworking-plugins iptables mmdebstrap
 	iputils-ping procps util-linux
 
 USABLE = import sys; sys.exit(sys.version_info < (3, 11))
-PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
+# The distribution's own comes first. Built with profile-guided optimisation, it runs daemons and
+# tests up to 1.6 times as fast as the default build of pyenv does.
+PYTHON ?= $(shell for python in /usr/bin/python3 python3 python3.13 python3.12 python3.11; do \
 	$$python -c '$(USABLE)' 2>/dev/null && echo $$python && break; done)
 # Labs need root where user namespaces are restricted, as on Ubuntu 24.04.
 AS_ROOT = $(shell [ $$(id -u) = 0 ] || unshare -Urnmpf --mount-proc true 2>/dev/null \
@@ -73,7 +76,8 @@ test-stock-kernel: $(VENV)/.dev
 test-containers: $(VENV)/.containers
 	@bash .ci/install-packages $(CONTAINER_PACKAGES)
 	$(SUDO) bash .ci/build-image routerd-test
-	$(SUDO) env ROUTERD_IMAGE=routerd-test $(BIN)/pytest -v -ra -m containers \
+	$(SUDO) env ROUTERD_IMAGE=routerd-test CLAB_SCHEMA='$(CLAB_SCHEMA)' \
+		$(BIN)/pytest -v -ra -m containers \
 		-o testpaths='tests/emulation/export tests/emulation/lab' $(ARGS)
 
 # One file for every supported Python. hatchling asks for editables only while it builds.

@@ -54,8 +54,8 @@ def steps(end: End, link: Link, old: LinkState, new: LinkState) -> list[str]:
     }
     found = [f"ip link show dev {device}"]
     if not new.up:
-        if old.up:
-            found += [f"{ip} save dev {device} {which} >{to}" for to, (ip, which) in saves.items()]
+        saving = "; ".join(f"{ip} save dev {device} {it} >{to}" for to, (ip, it) in saves.items())
+        found.append(f'if [ -n "$(ip link show dev {device} up)" ]; then {saving}; fi')
         found.append(f"ip link set dev {device} down")
     found += _shaping(device, link, _egress(end, link, old), _egress(end, link, new))
     if (dropping := _ingress(end, link, new)) != Loss():
@@ -66,7 +66,7 @@ def steps(end: End, link: Link, old: LinkState, new: LinkState) -> list[str]:
     if new.up:
         found.append(f"ip link set dev {device} up")
         if not old.up:
-            found += [f"{ip} restore <{saved}" for saved, (ip, _) in saves.items()]
+            found += [f"[ ! -e {to} ] || {ip} restore <{to}" for to, (ip, _) in saves.items()]
     record = shlex.quote(msgspec.json.encode(new).decode())
     return [*found, f"echo {record} >{_record(end)}"]
 
