@@ -80,7 +80,8 @@ test-containers: $(VENV)/.containers
 	@bash .ci/install-packages $(CONTAINER_PACKAGES)
 	$(SUDO) bash .ci/build-image routerd-test
 	$(SUDO) env ROUTERD_IMAGE=routerd-test CLAB_SCHEMA='$(CLAB_SCHEMA)' \
-		$(BIN)/pytest -v -ra -m containers -o testpaths=tests/emulation/export $(ARGS)
+		$(BIN)/pytest -v -ra -m containers \
+		-o testpaths='tests/emulation/export tests/emulation/lab' $(ARGS)
 
 .PHONY: train-policy
 train-policy: $(VENV)/.train
