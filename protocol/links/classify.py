@@ -38,6 +38,7 @@ class Classifier:
         self._queue_at = -math.inf  # the last of them
         self.limit = 0.0  # bit/s: a load above this was on the link at every loss so far
         self._trial_ends = 0.0
+        self.looks_short = False  # the counters differ: no proof, but a reason to test
 
     @property
     def loss(self) -> float:
@@ -60,18 +61,16 @@ class Classifier:
     def has_room(self) -> bool:
         return self.condition is not Condition.POLICED and not self.may_be_queued
 
-    @property
-    def looks_short(self) -> bool:
-        """Whether the counters differ. That proves nothing, but is a reason to test."""
-        samples = self.samples
-        return len(samples) > PROOF and 0 < received_rate(samples) < 0.95 * sent_rate(samples)
-
     def latest(self, count: int) -> list[Sample]:
         return list(self.samples)[-count:]
 
     def take(self, sample: Sample, may_queue: bool, may_be_policed: bool) -> None:
         """`may_queue`: we send enough to fill a queue that lies out of our sight."""
-        self.samples.append(sample)
+        samples = self.samples
+        samples.append(sample)
+        self.looks_short = (
+            len(samples) > PROOF and 0 < received_rate(samples) < 0.95 * sent_rate(samples)
+        )
         shows_queue = sample.overflowed or (may_queue and sample.queue > 0)
         self._standing = self._standing + 1 if shows_queue else 0
         if shows_queue:
