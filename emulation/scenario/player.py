@@ -32,6 +32,7 @@ Say = Callable[[str], None]
 def play(scenario: Scenario, daemon: str, folder: Path, say: Say, lab_name: str | None) -> Run:
     """A daemon or lab that breaks down fails this run, and leaves the next one its chance."""
     run = Run(daemon, folder.name)
+    stage: AbstractContextManager[Lab]
     if scenario.attached:
         stage = attached.borrowed(scenario, lab_name, run.warnings)
     else:
