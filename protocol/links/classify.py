@@ -68,8 +68,8 @@ class Classifier:
         """`may_queue`: we send enough to fill a queue that lies out of our sight."""
         samples = self.samples
         samples.append(sample)
-        self.looks_short = (
-            len(samples) > PROOF and 0 < received_rate(samples) < 0.95 * sent_rate(samples)
+        self.looks_short = len(samples) > PROOF and 0 < received_rate(samples) < 0.95 * sent_rate(
+            samples
         )
         shows_queue = sample.overflowed or (may_queue and sample.queue > 0)
         self._standing = self._standing + 1 if shows_queue else 0

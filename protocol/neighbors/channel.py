@@ -5,6 +5,7 @@ lack, reads their present value when it sends, and marks them again if no ack co
 never larger than the tables, and a repeated or late datagram does no harm.
 """
 
+import math
 from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
@@ -35,7 +36,12 @@ class Channel:
         self.flights: dict[int, Flight] = {}  # by the datagram's counter
         self.urgent = True
         self.waiting = False  # something would like to leave with the next batch
+        self.news_at = math.inf  # when to send routes that nobody waits for, if nothing else goes
         self._backoff = 1
+
+    def mark_news(self, destination: int, by: float) -> None:
+        self.routes[destination] = None
+        self.news_at = min(self.news_at, by)
 
     def mark_route(self, destination: int, urgent: bool) -> None:
         self.routes[destination] = None

@@ -1,5 +1,6 @@
 """Turning what a neighbour is owed into signed datagrams."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -122,6 +123,7 @@ class Sender:
         if neighbor.is_owed_hello:
             messages.insert(0, self._hello_for(neighbor, CALM * _may_wait(neighbor)))
         neighbor.is_owed_hello = channel.urgent = channel.waiting = False
+        channel.news_at = math.inf
         bodies = self._encode(neighbor, messages)
         while channel.about or channel.routes or channel.pages:
             state, flight = self._take_state(neighbor)
@@ -237,7 +239,8 @@ def _may_wait(neighbor: Neighbor) -> bool:
     That may be a second away once we have said that we are idle.
     """
     channel = neighbor.channel
-    return not channel.urgent and not (channel.waiting and neighbor.pace.need is Need.IDLE)
+    has_news = channel.waiting or bool(channel.routes)
+    return not channel.urgent and not (has_news and neighbor.pace.need is Need.IDLE)
 
 
 def _hello(flags: int, interval: float, hold: float) -> Hello:

@@ -18,6 +18,10 @@ from protocol.wire.messages import (
     RouteNote,
 )
 
+# Seconds for which news that nobody waits for may stay unsent. It reaches every router, and would
+# otherwise compete with the repair that caused it.
+NEWS = 0.2
+
 
 class Told(NamedTuple):
     """The parts of a guard that its neighbours hear of."""
@@ -67,7 +71,9 @@ def note(guard: Guard, port: Port) -> RouteNote | None:
     return None
 
 
-def mark_changes(guard: Guard, before: Told, neighbors: Mapping[Port, Neighbor]) -> None:
+def mark_changes(
+    guard: Guard, before: Told, neighbors: Mapping[Port, Neighbor], time: float
+) -> None:
     """Only what ends an outage, frees most of a wish or bears on safety skips the batch."""
 
     def mark(port: Port, urgent: bool = False) -> None:
@@ -76,8 +82,12 @@ def mark_changes(guard: Guard, before: Told, neighbors: Mapping[Port, Neighbor])
     now = Told.of(guard)
     if now[:7] != before[:7]:
         is_back = before.rank == INFINITY != guard.rank
-        for port in neighbors:
-            mark(port, guard.hold > before.hold or (is_back and guard.is_stranded(port)))
+        for port, neighbor in neighbors.items():
+            is_urgent = guard.hold > before.hold or (is_back and guard.is_stranded(port))
+            if is_urgent or port in guard.waiting or guard.is_urgent or before.is_urgent:
+                mark(port, is_urgent)
+            else:
+                neighbor.channel.mark_news(guard.destination, time + NEWS)
     if now.hops.keys() != before.hops.keys() or now.splits != before.splits:
         for port in now.hops.keys() | before.hops.keys():
             heard = guard.notes.get(port)

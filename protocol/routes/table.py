@@ -229,7 +229,7 @@ class RouteTable:
         if not guard.local and (barred_for := self.barred_for()):
             self._wake(guard, now + min(barred_for, RECHECK))
             self._find_hold(guard)
-            announcements.mark_changes(guard, before, self.neighbors)
+            announcements.mark_changes(guard, before, self.neighbors, now)
             return
         wish = self._wish(guard.destination) if guard.distances and not guard.local else {}
         is_guarded = self._context.settings.loop_guard
@@ -248,7 +248,7 @@ class RouteTable:
         guard.broken_at = dominators.broken_at(guard) if guard.repair else 0
         self._find_hold(guard)
         self._install(guard, guard.hops if is_guarded or not guard.hops else wish)
-        announcements.mark_changes(guard, before, self.neighbors)
+        announcements.mark_changes(guard, before, self.neighbors, now)
 
     def _decide(self, guard: Guard) -> None:
         """Choose the hops and the rank."""

@@ -35,7 +35,7 @@ class Sessions:
         self._prefixes = prefixes
         self._sender = sender
         self._steering = steering
-        self.flush_at = math.inf
+        self.flush_at = self._batch_at = math.inf
         self._held = self._refusals = 0
 
     def take(self, neighbor: Neighbor, counter: int, states: list[State], size: int) -> None:
@@ -106,15 +106,17 @@ class Sessions:
         """Send what is urgent, and what has waited for a whole batch."""
         self._flood()
         now = self._context.now
-        batch_is_due, wait = now >= self.flush_at, math.inf
+        batch_is_due, wait, news_at = now >= self._batch_at, math.inf, math.inf
         for neighbor in self._neighbors.values():
             channel = neighbor.channel
             is_due = neighbor.is_owed_hello or (channel.waiting and batch_is_due)
-            if channel.urgent or is_due:
+            if channel.urgent or is_due or now >= channel.news_at:
                 self._sender.flush(neighbor)
             if channel.waiting:  # as long as it would wait for a quick hello, on average
                 wait = min(wait, BATCH / 2 if neighbor.pace.told_quiet else BATCH)
-        self.flush_at = min(self.flush_at, now + wait) if wait < math.inf else wait
+            news_at = min(news_at, channel.news_at)
+        self._batch_at = min(self._batch_at, now + wait) if wait < math.inf else wait
+        self.flush_at = min(self._batch_at, news_at)
 
     def _ask_again_if_room(self) -> None:
         """What a limit refused was acknowledged all the same, so nobody would repeat it."""
