@@ -220,6 +220,7 @@ class Engine:
         self._warnings["flows"] = (
             self.interfaces.flows.warnings + self.forwarding.flow_rules.warnings
         )
+        self.interfaces.traffic.refresh()
         self._warnings["idle"] = self.interfaces.traffic.warnings
         if self._sysctls.forwarding_changed():
             self._check_sysctls()

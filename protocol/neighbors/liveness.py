@@ -118,7 +118,9 @@ class Liveness:
         if self._poll is None:
             self._poll = _Poll(now, now + round_trip + patience, _poll_gap(interval), round_trip)
 
-    def check(self, now: float, window: Window, received: Callable[[], float]) -> float:
+    def check(
+        self, now: float, window: Window, round_trip: float, received: Callable[[], float]
+    ) -> float:
         """Move on to the state that is due, and return when to look again.
 
         `received` counts the bytes that have come from the neighbour.
@@ -126,8 +128,8 @@ class Liveness:
         if not self._poll and now < (overdue_at := self._overdue_at(now)):
             self.state = State.UP if self._hears_us else State.UNHEARD
             # Looking a little later spares most wake-ups, and still leaves time for polls.
-            latest = self.hold + MAX_GRACE / 2 if self.is_quiet else self.hold - self.interval
-            return max(overdue_at, self.heard_at + latest)
+            spare = MAX_GRACE / 2 - 2 * round_trip if self.is_quiet else -self.interval
+            return max(overdue_at, self.heard_at + self.hold + spare)
         down_at = self.heard_at + self.hold + MAX_GRACE
         hold = max(self.hold, MARGIN * (self.interval + self.stall.at(now)))
         silent_at = self._poll.answer_by if self._poll else self.heard_at + hold
@@ -151,7 +153,11 @@ class Liveness:
         """While it is OVERDUE: whether to poll now, which then counts as done, and when next."""
         if is_due := now >= self._poll_at:
             if poll := self._poll:
+                # Repeats wait for the round trip, but one leaves while its answer can still count.
+                last_chance = poll.answer_by - poll.round_trip - 3 * poll.gap
                 self._poll_at = max(now, poll.sent_at + poll.round_trip) + poll.gap
+                if now < last_chance:
+                    self._poll_at = min(self._poll_at, last_chance)
             else:
                 self._poll_at = now + _poll_gap(self.interval)
         return is_due, self._poll_at

@@ -184,7 +184,9 @@ class NeighborTable:
             before, was_doubted = liveness.state, liveness.is_doubted
             if liveness.must_be_asked(now, neighbor.pace.need is Need.IDLE):
                 self.attention.ask(neighbor)
-            check_at = liveness.check(now, neighbor.window, partial(self._received, neighbor))
+            round_trip = neighbor.gauge.observer.round_trip.latest
+            received = partial(self._received, neighbor)
+            check_at = liveness.check(now, neighbor.window, round_trip, received)
             if liveness.state is State.DOWN:
                 self._sender.send_now(neighbor, Goodbye(TIMED_OUT))
                 self.drop(neighbor, "timeout", it_knows=False)

@@ -42,12 +42,17 @@ def _neighbors(neighbors: list[dict[str, Any]]) -> str:
             f"{each['delay'] * 1000:.1f} ms",
             f"{each['queue_delay'] * 1000:.1f} ms",
             each.get("use", "") + (f", cost {each['cost']:g}" if each.get("cost", 1) != 1 else ""),
-            f"{each['uptime']:.0f} s"
-            + (f", {each['state']}" if each.get("state", "up") != "up" else ""),
+            f"{each['uptime']:.0f} s{_state(each)}",
         )
         for each in neighbors
     ]
     return render(headers.split(), rows)
+
+
+def _state(neighbor: dict[str, Any]) -> str:
+    if neighbor.get("state", "up") != "up":
+        return f", {neighbor['state']}"
+    return ", quiet" if neighbor.get("quiet") else ""
 
 
 def lost_neighbors(neighbors: list[dict[str, Any]]) -> str:

@@ -15,6 +15,7 @@ from routerd.kernel.neighbor_cache import LinkAddresses
 from routerd.kernel.socket_filters import ALL_PROTOCOLS, FACTS, attach_filter
 
 READS_PER_TURN = 16
+REFRESH = 5.0  # least seconds between looks at the neighbours' MAC addresses, which may change
 MAX_NEIGHBORS = 100  # that a filter tells apart; with more, any packet counts for them all
 
 _NETWORK = 0xFFF00000  # where a filter finds the IP header
@@ -58,12 +59,14 @@ class TrafficWatch:
         self._link_addresses = link_addresses
         self._sockets: dict[int, socket.socket] = {}
         self._receivers: dict[int, dict[bytes, str]] = {}  # empty where any packet counts
+        self._neighbors: Mapping[int, Collection[str]] = {}
+        self._refresh_at = 0.0
 
     def watch(self, neighbors: Mapping[int, Collection[str]]) -> bool:
         """Their addresses, by interface. Returns whether all are watched."""
         for ifindex in self._sockets.keys() - neighbors.keys():
             self._close(ifindex)
-        self.warnings = []
+        self.warnings, self._neighbors = [], neighbors
         for ifindex, addresses in neighbors.items():
             try:
                 self._watch(ifindex, addresses)
@@ -72,12 +75,19 @@ class TrafficWatch:
                     self.warnings = [_BLIND.format(error.strerror or error)]
         return not self.warnings
 
+    def refresh(self) -> None:
+        """Call it often. A neighbour keeps its session when its MAC address changes."""
+        if self._loop.time() >= self._refresh_at and not self.warnings:
+            self._refresh_at = self._loop.time() + REFRESH
+            self.watch(self._neighbors)
+
     def close(self) -> None:
         self.watch({})
 
     def _watch(self, ifindex: int, addresses: Collection[str]) -> None:
         receivers = {self._link_addresses.of(ifindex, address): address for address in addresses}
-        if b"" in receivers or len(receivers) < len(addresses) or len(receivers) > MAX_NEIGHBORS:
+        are_macs = all(len(each) == 6 for each in receivers)  # not unknown, nor GRE's or IPoIB's
+        if not are_macs or len(receivers) < len(addresses) or len(receivers) > MAX_NEIGHBORS:
             receivers = {}
         if ifindex in self._sockets:
             if receivers != self._receivers[ifindex]:

@@ -6,6 +6,7 @@ import pytest
 
 from emulation.sim import Simulation
 from protocol.links.interface import Timing
+from protocol.neighbors.liveness import State
 from protocol.node import BACKUP_ONLY
 from routerd.transport.endpoint import is_calm
 from tests.protocol.simulated import network
@@ -46,6 +47,16 @@ def quiet_links(sim):
     return [each.is_quiet for each in neighbors]
 
 
+def make_backup(sim):
+    link = sim.wires[:2]
+    for wire in link:
+        told = wire.describe(wire.sender.link_local)._replace(last_resort=BACKUP_ONLY)
+        wire.describe = lambda _, told=told: told
+        with sim.acting(wire.sender.name) as router:
+            router.set_interfaces(wire.sender.interfaces())
+    return link
+
+
 @pytest.mark.parametrize("hidden", [False, True])
 def test_an_idle_network_does_next_to_nothing(hidden):
     sim = Counting(network("grid:3x3", hidden=hidden))
@@ -75,12 +86,7 @@ def test_one_demand_costs_only_along_its_path():
 
 def test_an_idle_backup_link_costs_under_300_megabytes_a_month():
     sim = Counting(network("ring:3", hidden=True))
-    link = sim.wires[:2]
-    for wire in link:
-        told = wire.describe(wire.sender.link_local)._replace(last_resort=BACKUP_ONLY)
-        wire.describe = lambda _, told=told: told
-        with sim.acting(wire.sender.name) as router:
-            router.set_interfaces(wire.sender.interfaces())
+    link = make_backup(sim)
     sim.run(20)
     sim.per_router_and_second(300)
     assert sum(sim.bytes[wire] for wire in link) * 30 * 86400 / 300 < 300e6
@@ -148,3 +154,38 @@ def test_an_interface_can_have_timers_of_its_own():
         n.liveness.hold for r in ("r0", "r2") for n in sim.routers[r].neighbors.by_port.values()
     ]
     assert holds == [1.5, 0.15]
+
+
+def run_until(sim, condition):
+    for _ in range(1000):
+        if condition():
+            return
+        sim.run(0.005)
+    pytest.fail("it never happened")
+
+
+@pytest.mark.parametrize("lost", ["a hello", "a hello and a poll", "a packet's poll"])
+def test_a_far_neighbour_on_a_quiet_link_outlasts_a_lost_datagram(lost):
+    sim = Simulation(network("line:2", delay=0.3), "shortest-path")
+    make_backup(sim)
+    sim.run(20)
+    (neighbor,) = sim.routers["r0"].neighbors.by_port.values()
+    liveness, states = neighbor.liveness, set()
+    sim.after_event = lambda _: states.add(liveness.state)
+    for _ in range(10):
+        assert neighbor.is_quiet
+        if "hello" in lost:
+            run_until(sim, lambda before=liveness.heard_at: liveness.heard_at > before)
+            sim.blackhole("r1", "r0", both=False)
+            sim.run(2.6)
+            sim.degrade("r1", "r0", loss=0)
+        if "poll" in lost:
+            sim.blackhole("r0", "r1", both=False)
+            if "packet" in lost:
+                with sim.acting("r0") as router:
+                    router.on_traffic("eth0")
+            run_until(sim, lambda: liveness.state is not State.UP)
+            sim.degrade("r0", "r1", loss=0)
+        sim.run(10)
+        assert list(sim.routers["r0"].neighbors.by_port.values()) == [neighbor]
+        assert states == {State.UP, State.OVERDUE}
