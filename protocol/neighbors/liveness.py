@@ -84,7 +84,7 @@ class Liveness:
     def on_datagram(self, arrived: float, hello: wire.Hello | None, ahead: int) -> bool:
         """Returns whether `check` is due now. `ahead` is 1 if no datagram before it is missing."""
         silence, interval, hold = arrived - self.heard_at, self.interval, self.hold
-        follows_on = 0 < ahead <= (1 if self.is_quiet else 2)
+        follows_on = 0 < ahead <= 2 and not self.is_quiet
         self.heard_at = max(self.heard_at, arrived)
         if self._poll and arrived >= self._poll.sent_at:
             self._poll.is_answered = True
@@ -94,6 +94,7 @@ class Liveness:
             self.is_idle, self.is_quiet = bool(flags & wire.IDLE), bool(flags & wire.QUIET)
             self._hears_us = not flags & wire.UNHEARD
         # A false alarm teaches us. If the neighbour itself was late, its new hold time says so.
+        # That of a quiet link does not, so there a late daemon would pass for a stalling link.
         if follows_on and (silence > max(hold, self.hold) or self.stall.at(arrived)):
             self.stall.note(arrived, min(silence - interval, MAX_GRACE))
         return self.state is not State.UP or not self._hears_us or self.hold < hold

@@ -189,3 +189,19 @@ def test_a_far_neighbour_on_a_quiet_link_outlasts_a_lost_datagram(lost):
         sim.run(10)
         assert list(sim.routers["r0"].neighbors.by_port.values()) == [neighbor]
         assert states == {State.UP, State.OVERDUE}
+
+
+def test_a_daemon_that_was_late_on_a_quiet_link_does_not_slow_a_later_cut():
+    sim = Simulation(network("ring:3"), "shortest-path")
+    sim.run(4)
+    (port,) = [each for each in sim.routers["r0"].ports if each.router == sim.ids["r1"]]
+    liveness = sim.routers["r0"].neighbors.by_port[port].liveness
+    run_until(sim, lambda before=liveness.heard_at: liveness.heard_at > before)
+    sim.run(0.8)
+    sim.freeze("r1", 0.7)
+    sim.run(10)
+    sim.set_demands({("r0", "r1"): 1e6})
+    sim.run(0.5)
+    sim.blackhole("r0", "r1")
+    sim.run(0.2)
+    assert sim.next_hops("r0", "r1") == {"r2": 1}
