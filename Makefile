@@ -5,6 +5,7 @@
 # make test-stock-kernel   the tests that need Debian's kernel, under QEMU; takes ARGS='-k cake'
 # make test-containers     the image and the exports, with podman and the tools' own parsers; as root;
 #                          takes CLAB_SCHEMA=FILE, containerlab's schemas/clab.schema.json
+# make train-policy        train the example policy into results/policy.onnx; installs PyTorch
 # make lock                bring requirements.lock in line with pyproject.toml; takes ARGS=--upgrade
 #
 # Each installs what is missing first. System packages need Debian or Ubuntu, and root or sudo.
@@ -79,7 +80,12 @@ test-containers: $(VENV)/.containers
 	@bash .ci/install-packages $(CONTAINER_PACKAGES)
 	$(SUDO) bash .ci/build-image routerd-test
 	$(SUDO) env ROUTERD_IMAGE=routerd-test CLAB_SCHEMA='$(CLAB_SCHEMA)' \
-		$(BIN)/pytest -v -ra -m containers -o testpaths=tests/emulation/export $(ARGS)
+		$(BIN)/pytest -v -ra -m containers \
+		-o testpaths='tests/emulation/export tests/emulation/lab' $(ARGS)
+
+.PHONY: train-policy
+train-policy: $(VENV)/.train
+	$(BIN)/python examples/policy/train.py results/policy.onnx $(ARGS)
 
 # One file for every supported Python. hatchling asks for editables only while it builds.
 .PHONY: lock
@@ -101,13 +107,17 @@ $(VENV)/.lab: pyproject.toml $(LOCK) | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml $(LOCK) | $(BIN)/pip
-	$(PIP_INSTALL) --editable '.[lab,dev]'
+	$(PIP_INSTALL) --editable '.[lab,policy,env,dev]'
 	@$(COMPILE)
 	@$(COMPILE_TESTS)
 	@touch $@ $(VENV)/.lab
 
 $(VENV)/.containers: $(VENV)/.dev
-	$(PIP_INSTALL) --editable '.[lab,dev,test-containers]'
+	$(PIP_INSTALL) --editable '.[lab,policy,env,dev,test-containers]'
+	@touch $@
+
+$(VENV)/.train: pyproject.toml $(LOCK) | $(BIN)/pip
+	$(PIP_INSTALL) --editable '.[lab,policy,env,train]'
 	@touch $@
 
 $(BIN)/pip:
