@@ -74,6 +74,8 @@ class Timers(LinkTimers, frozen=True):
         usual = self.usual
         for glob, timers in self.interfaces.items():
             try:
+                if glob.startswith("!"):
+                    raise ValueError("a glob cannot exclude here; put an empty table for it first")
                 timers.over(usual)
             except ValueError as error:
                 raise ValueError(f"interfaces.{glob}: {error}") from None
