@@ -46,15 +46,9 @@ def recorded_state(session: Session, end: End, link: Link) -> LinkState:
 def steps(end: End, link: Link, old: LinkState, new: LinkState) -> list[str]:
     """A cut comes first and carrier last, so that no link is ever seen half set up."""
     device = shlex.quote(end.interface)
-    # The kernel forgets an interface's IPv6 addresses and its routes when it goes down.
-    saves = {
-        f"{end.number}.addresses": ("ip -6 address", "scope global"),
-        f"{end.number}.routes4": ("ip -4 route", "proto boot"),
-        f"{end.number}.routes6": ("ip -6 route", "proto boot"),
-    }
+    saving, restoring = _keeping(end, device)
     found = [f"ip link show dev {device}"]
     if not new.up:
-        saving = "; ".join(f"{ip} save dev {device} {it} >{to}" for to, (ip, it) in saves.items())
         found.append(f'if [ -n "$(ip link show dev {device} up)" ]; then {saving}; fi')
         found.append(f"ip link set dev {device} down")
     found += _shaping(device, link, _egress(end, link, old), _egress(end, link, new))
@@ -66,7 +60,7 @@ def steps(end: End, link: Link, old: LinkState, new: LinkState) -> list[str]:
     if new.up:
         found.append(f"ip link set dev {device} up")
         if not old.up:
-            found += [f"[ ! -e {to} ] || {ip} restore <{to}" for to, (ip, _) in saves.items()]
+            found.append(f"if [ -e {end.number}.addresses ]; then {restoring}; fi")
     record = shlex.quote(msgspec.json.encode(new).decode())
     return [*found, f"echo {record} >{_record(end)}"]
 
@@ -96,6 +90,20 @@ def apply_whole(changes: Mapping[str, Change], sessions: Mapping[str, Session]) 
 
 def _record(end: End) -> str:
     return f"{end.number}.json"
+
+
+def _keeping(end: End, device: str) -> tuple[str, str]:
+    """Scripts to save and to restore what the kernel forgets of an interface that goes down."""
+    saving = [f"ip -6 address save dev {device} scope global >{end.number}.addresses"]
+    restoring = [f"ip -6 address restore <{end.number}.addresses"]
+    for version in (4, 6):
+        ip, file = f"ip -oneline -{version} route", f"{end.number}.routes{version}"
+        # Not `ip route save`: once the far end is down, it keeps a flag that the kernel refuses.
+        # Multipath routes outlive an interface, and routes "via" a gateway must come last.
+        tidy = "sed '/nexthop/d; s/ linkdown//' | sort -k2"
+        saving.append(f"{ip} show dev {device} proto boot | {tidy} >{file}")
+        restoring.append(f"while read -r route; do {ip} replace $route dev {device}; done <{file}")
+    return "; ".join(saving), "; ".join(restoring)
 
 
 def _egress(end: End, link: Link, state: LinkState) -> _Egress:
