@@ -16,7 +16,7 @@ from tests.emulation.view.conftest import PATIENT
 TRIANGLE = Topology(
     "triangle",
     ("a", "B", "c"),  # containers have names in lower case
-    (Link("a", "B"), Link("B", "c", unshaped=True), Link("c", "a")),
+    (Link("a", "B"), Link("B", "c"), Link("c", "a")),  # alike, or a detour could tie with a link
     hosts=(Host("pc", "c"),),
 )
 

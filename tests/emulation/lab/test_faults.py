@@ -145,7 +145,7 @@ def test_delay_is_added_or_refused_for_lack_of_netem(lab):
     assert int(times[0]) >= 100
 
 
-@pytest.mark.parametrize(("a", "b", "link", "built"), [("a", "B", 0, "5Mbit"), ("B", "c", 1, "")])
+@pytest.mark.parametrize(("a", "b", "link", "built"), [("a", "B", 0, "5Mbit"), ("pc", "c", 3, "")])
 def test_a_rate_is_set_at_both_ends_and_taken_back(lab, a, b, link, built):
     lab.degrade(a, b, rate=2e6)
     assert all("rate 2Mbit" in classes(lab, end, link) for end in (a, b))
