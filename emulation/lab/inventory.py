@@ -70,7 +70,8 @@ class Inventory(msgspec.Struct, kw_only=True):
             return msgspec.convert(data, cls)
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(
-                f"{directory} has no {INVENTORY}; give a folder that `routerlab export` wrote"
+                f"{directory} has no {INVENTORY}; give a folder that `routerlab export` wrote, or "
+                "if an earlier version wrote it, export and deploy again"
             ) from None
         except (OSError, UnicodeError, msgspec.DecodeError) as error:
             raise InputError(f"{path} cannot be read: {error}") from None

@@ -25,7 +25,6 @@ from emulation.lab.faults import Fault
 from emulation.lab.keeper_backend import KeeperBackend
 from emulation.lab.plan import LinkChange, LinkState
 from emulation.lab.reach import Pair
-from emulation.lab.remote import LabGone
 from emulation.lab.routers import Routers
 from emulation.topology import Link, Topology, load
 
@@ -152,9 +151,11 @@ class Lab(Routers):
             (directory / f"{name}.log").write_text(self.log(name), encoding="utf-8")
             if site.config.exists():
                 shutil.copy(site.config, directory / f"{name}.toml")
-            with suppress(LabGone):
+            try:
                 state = self.exec(name, ["sh", "-c", _KERNEL_STATE]).stdout
-                (directory / f"{name}.kernel.txt").write_text(state)
+            except LabError as error:  # the log of a router that is gone matters most
+                state = f"{error}\n"
+            (directory / f"{name}.kernel.txt").write_text(state, encoding="utf-8")
 
         self._backend.each(save, self.routers)
         return directory

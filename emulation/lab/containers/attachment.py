@@ -124,7 +124,7 @@ def _find(
                 return machine
             more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
             problems.append(f"{machine} does not run {min(missing)}{more}; deploy the lab first")
-        raise LabError("; ".join(problems))
+        raise LabError("; ".join(dict.fromkeys(problems)))
 
     machines = each(find, {node.machine or "" for node in nodes.values()})
     return {

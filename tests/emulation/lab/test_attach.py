@@ -214,3 +214,12 @@ def test_a_machine_that_falls_silent_during_a_fault_leaves_no_half(split, monkey
         split.signal("B", signal.SIGCONT)
         lab.wait_until_routed()
         assert split.is_up("B")
+
+
+def test_a_stopped_container_is_named_and_its_log_can_be_kept(split, routerlab, tmp_path):
+    """Last, since the container's links end with it."""
+    node = split.routers["c"]
+    split.machines[node.machine].podman("stop", "--time=0", node.container)
+    assert node.container in routerlab("status", code=1)
+    routerlab(f"down --keep-logs {tmp_path}")
+    assert "is router 10.0.0.3" in (tmp_path / "c.log").read_text()
