@@ -5,6 +5,10 @@ ARG BASE=python:3.12-slim
 FROM scratch AS learner
 COPY README.md /.none
 
+# `--build-context models=FOLDER` adds trained policies, and with them ONNX Runtime.
+FROM scratch AS models
+COPY README.md /.none
+
 FROM ${BASE}
 
 # routerd needs neither ip, tc nor ping. Exported labs and people at a shell do.
@@ -17,9 +21,11 @@ RUN apt-get update \
 COPY pyproject.toml requirements.lock README.md /tmp/source/
 COPY protocol /tmp/source/protocol
 COPY routerd /tmp/source/routerd
+COPY --from=models / /opt/models/
 RUN python3 -m venv /opt/routerd \
+    && extra=$([ -z "$(ls /opt/models)" ] || echo '[policy]') \
     && PIP_CONSTRAINT=/tmp/source/requirements.lock PIP_BUILD_CONSTRAINT=/tmp/source/requirements.lock \
-        /opt/routerd/bin/pip install --no-cache-dir /tmp/source \
+        /opt/routerd/bin/pip install --no-cache-dir "/tmp/source$extra" \
     && ln -s /opt/routerd/bin/routerd /usr/local/bin/routerd \
     && rm -rf /tmp/source
 

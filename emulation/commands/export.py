@@ -5,6 +5,7 @@ import importlib
 import re
 import secrets
 import shlex
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 FORMATS = ("containerlab", "clabernetes", "compose", "kathara", "netlab")
 _BY_INTERFACE = ("interfaces", "backup_interfaces", "capacity", "cost")
+_MODELS = "models"  # a folder of the export, the Dockerfile's build context, and a folder in /opt
 
 
 def register(subparsers: Any) -> None:
@@ -85,6 +87,7 @@ def run(args: argparse.Namespace) -> None:
 
     writer = importlib.import_module(f"emulation.export.{args.format}")
     export = writer.write(topology, directory, settings)
+    contexts = _learner_context(daemon) + _write_models(daemon, directory / _MODELS)
 
     for note in (*_notes(args, topology, settings), *export.notes):
         print(f"{topology.name}: {note}", file=sys.stderr)
@@ -93,15 +96,17 @@ def run(args: argparse.Namespace) -> None:
     parts += ["Prometheus"] if args.format not in ("kathara", "netlab") else []
     listed = " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
     print(f"Wrote {listed} to {directory}. Start them with:")
-    build = f"docker build --tag {args.image}{_learner_context(daemon)} ."
+    build = f"docker build --tag {args.image}{contexts} ."
     for command in (f"{build}    # once, in routerd's source", *export.commands):
         print(f"  {command}")
     if args.format in ("containerlab", "compose"):
-        print(f"Then work on the lab with: routerlab attach {shlex.quote(str(directory))}")
+        flags = [f"--connect={machine}=ssh://{machine}" for machine in settings.machines]
+        print(f"Then work on the lab with: routerlab attach {shlex.join([str(directory), *flags])}")
 
 
 def _settings(args: argparse.Namespace, topology: Topology, daemon: "Routerd") -> "plan.Options":
     from emulation.export import machines, plan
+    from emulation.lab.daemons import merged, model_files
     from emulation.lab.plan import plan_sites
     from routerd.config.key_file import read_keys
 
@@ -123,6 +128,8 @@ def _settings(args: argparse.Namespace, topology: Topology, daemon: "Routerd") -
         site.directory.mkdir()
         daemon.commands(site)
     config = dict(daemon.config)
+    if models := {key: f"/opt/{_MODELS}/{key}.onnx" for key in model_files(config)}:
+        config = merged(config, {"learner": models})
     key = None if args.no_key else f"{secrets.token_hex(32)}\n"
     if file := config.pop("key_file", None):
         if args.no_key:
@@ -163,6 +170,17 @@ def _notes(args: argparse.Namespace, topology: Topology, settings: "plan.Options
         ),
     }
     return [note for note, applies in notes.items() if applies]
+
+
+def _write_models(daemon: "Routerd", folder: Path) -> str:
+    """Returns the flag of `docker build` that adds the trained files which the config names."""
+    from emulation.lab.daemons import model_files
+
+    models = model_files(daemon.config)
+    for key, file in models.items():
+        folder.mkdir(exist_ok=True)
+        shutil.copyfile(file, folder / f"{key}.onnx")
+    return f" --build-context {_MODELS}={shlex.quote(str(folder.absolute()))}" if models else ""
 
 
 def _learner_context(daemon: "Routerd") -> str:

@@ -19,6 +19,7 @@ MANAGEMENT = "eth0"
 _DEFAULT_NETWORK_SIZE = 253  # containers in containerlab's 172.20.20.0/24
 _LARGE_NETWORK = "172.20.0.0/20"
 _BRIDGE_PORTS = 1023
+_DNS_LABEL = 63
 
 # A machine may have an address that is also in the lab, as 10.0.0.1 is.
 _ANSWER_SCRAPES = f"""\
@@ -28,8 +29,10 @@ ip route replace $(ip route show default dev {MANAGEMENT}) dev {MANAGEMENT} tabl
 
 
 def write(topology: Topology, directory: Path, options: plan.Options) -> plan.Export:
-    name = plan.host_name(topology.name)
     nodes = plan.plan_nodes(topology)
+    # Prometheus looks up the containers' names, each of which must fit into a DNS label.
+    room = _DNS_LABEL - len("clab--") - max(len(node.container) for node in nodes)
+    name = plan.host_name(topology.name)[:room]
     places = Placement(topology, nodes, options)
     containers = {node.name: f"clab-{name}-{node.container}" for node in nodes}
     entries = {

@@ -87,7 +87,9 @@ class Routerd(Daemon):
             "key_file": self._write_key(site),
         }
         config = merged(merged(config, self.config), self.overrides.get(site.name, {}))
-        _write_checked(site, _with_absolute_models(config))
+        if models := model_files(config):  # the daemon would look for them beside its config
+            config = merged(config, {"learner": models})
+        _write_checked(site, config)
         # -P: a file that happens to lie in the current directory must not replace a library.
         return [[sys.executable, "-P", "-m", "routerd", "run", "--config", str(site.config)]]
 
@@ -116,16 +118,15 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     return result
 
 
-def _with_absolute_models(config: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The user's path starts at the current directory, but the daemon's would at its config."""
+def model_files(config: Mapping[str, Any]) -> dict[str, Path]:
+    """By the learner's parameters. The user's paths start at the current directory."""
     from routerd.config.loading import model_keys
 
     given = config.get("learner")
     if not isinstance(given, Mapping):
-        return config
+        return {}
     keys = model_keys(learners.find(config.get("algorithm") or learners.DEFAULT))
-    paths = {key: given[key] for key in keys if isinstance(given.get(key), str | Path)}
-    return merged(config, {"learner": {key: Path(at).absolute() for key, at in paths.items()}})
+    return {it: Path(given[it]).absolute() for it in keys if isinstance(given.get(it), str | Path)}
 
 
 def _write_checked(site: Site, config: Mapping[str, Any]) -> None:

@@ -76,6 +76,23 @@ def test_awkward_names_become_host_names(export, tmp_path):
     assert list(services) == ["rprometheus", "r1", "a-b", "a-b-2", "rhost", "prometheus"]
 
 
+def test_long_names_leave_prometheus_a_name_that_it_can_look_up(export, tmp_path):
+    (file := tmp_path / f"{'n' * 32}.csv").write_text(f"source,target\n{'r' * 32},b\n")
+    lab = read(export("containerlab", file))
+    (target,) = json.loads((tmp_path / "lab/prometheus/targets.json").read_text())[0]["targets"]
+    assert target == f"clab-{lab['name']}-{'r' * 32}:9464" and target.index(":") == 63
+
+
+def test_a_trained_policy_goes_into_the_image(export, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(Path(__file__).parents[3] / "examples/policy")
+    (tmp_path / "c.toml").write_text('algorithm = "policy"\nlearner.model = "policy.onnx"')
+    folder = export("compose", "line:2", "--config", tmp_path / "c.toml").parent
+    config = tomllib.loads((folder / "routers/r0/routerd.toml").read_text())
+    assert config["learner"] == {"model": "/opt/models/model.onnx"}
+    assert (folder / "models/model.onnx").read_bytes() == Path("policy.onnx").read_bytes()
+    assert f"--build-context models={folder}/models ." in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(("kind", "host"), [("compose", "r1"), ("containerlab", "clab-ring-3-r1")])
 def test_configs_are_valid_and_prometheus_knows_every_router(export, tmp_path, kind, host):
     export(kind, "ring:3", "--algorithm", "shortest-path")

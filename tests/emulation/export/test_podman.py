@@ -153,6 +153,25 @@ def test_a_users_learner_and_its_requirements_get_into_the_image(containers, tmp
         podman("rmi", "--force", image)
 
 
+@pytest.mark.timeout(600)
+def test_a_trained_policy_runs_in_the_image(containers, export, tmp_path):
+    source = Path(__file__).parents[3]
+    (tmp_path / "c.toml").write_text(f'learner.model = "{source}/examples/policy/policy.onnx"')
+    flags = "--algorithm=policy", f"--config={tmp_path}/c.toml"
+    folder, image = export("containerlab", "line:2", *flags).parent, f"{IMAGE}-policy"
+    build = ["bash", source / ".ci/build-image", image, f"--build-context=models={folder}/models"]
+    subprocess.run(build, check=True)
+    try:
+        mount = f"--volume={folder}/routers/r0:/etc/routerd:ro"
+        containers.start(
+            "r", mount, image=image, command=["run", "--config=/etc/routerd/routerd.toml"]
+        )
+        eventually(lambda: containers.is_healthy("r"))
+        assert containers.shown("r", "status")["algorithm"] == "policy"
+    finally:
+        podman("rmi", "--force", image)
+
+
 def test_a_netlab_export(containers, export):
     folder = export("netlab", *RING).parent
     netlab_create(folder)
