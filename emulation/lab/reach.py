@@ -48,17 +48,15 @@ def all_pairs(routers: Sequence[str]) -> list[Pair]:
 
 
 def first_missing(send: Callable[[list[Pair]], list[Pair]], pairs: list[Pair]) -> list[Pair]:
-    """Try a few pairs, and ever more while all deliver. Returns those that are left, failed first.
+    """Try a few pairs, and ever more while most deliver. Returns those left, the failed first.
 
     Traffic makes routers attentive, which takes CPU from a large lab that is still starting.
     """
-    count = _BURST
-    while pairs:
-        missing = send(pairs[:count])
-        pairs, count = missing + pairs[count:], 2 * count
-        if missing:
-            break
-    return pairs
+    count, missing = _BURST, list[Pair]()
+    while pairs and len(missing) < _BURST // 2:
+        missing += send(pairs[:count])
+        pairs, count = pairs[count:], 2 * count
+    return missing + pairs
 
 
 def undelivered(
