@@ -41,13 +41,14 @@ class Fluid:
         self._spread = Spread(self._wires, demands)
 
     def step(self) -> Flow:
-        offered, delivered, hop_bits, delay_bits = self._spread.follow()
+        offered, paced = self._spread.load()
+        delivered, hop_bits, delay_bits = self._spread.deliver()
         for wire, rate in zip(self._wires, offered, strict=True):
             wire.offered = rate
         share_out(self.transfers)
-        for wire in self._wires:
+        for wire, rate in zip(self._wires, paced, strict=True):
             wire.flows = {}
-            self._queue(wire)
+            self._queue(wire, rate)
         for transfer in self.transfers:
             for wire in transfer.path:
                 wire.flows[transfer.flow] = transfer.rate
@@ -70,10 +71,11 @@ class Fluid:
             source = path[-1].receiver
         return path
 
-    def _queue(self, wire: Wire) -> None:
-        # Packets arrive at random, so a router's counters are as noisy as a Poisson count.
+    def _queue(self, wire: Wire, paced: float) -> None:
+        # Packets that nothing has paced arrive at random, as noisy as a Poisson count.
         mean = wire.offered * STEP / 8
-        arriving = max(self._rng.gauss(mean, math.sqrt(mean * PACKET_BYTES)), 0.0) if mean else 0.0
+        noise = math.sqrt(max(wire.offered - paced, 0.0) * STEP / 8 * PACKET_BYTES)
+        arriving = max(self._rng.gauss(mean, noise), 0.0) if mean else 0.0
         old = wire.before = wire.totals
         if not arriving and not old.backlog:
             wire.overflow = 0.0

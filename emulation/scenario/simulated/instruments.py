@@ -180,7 +180,7 @@ class Instruments:
                 flow = self._sim.flow
                 delivered, delay = flow.delivered, flow.delivered * flow.delay
             else:
-                _, delivered, _, delay = spread.follow()
+                delivered, _, delay = spread.deliver()
             self._bits[name].append((spread.total * STEP, delivered * STEP, delay * STEP))
         goodput = dict.fromkeys(self.scenario.transfers, 0.0)
         for key, transfer in self._running.items():

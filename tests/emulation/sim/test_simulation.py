@@ -41,6 +41,16 @@ def test_delay_is_propagation_and_queues_of_what_arrives(demands, delay):
     assert observe(sim, 2).delay == pytest.approx(delay, rel=0.03)
 
 
+@pytest.mark.parametrize("rate", [6.5e6, 10e6])
+def test_equal_links_behind_a_bottleneck_have_no_queue(rate):
+    links = (Link(a, b, delay=0.01) for a, b in ("ab", "bc", "cd"))
+    sim = Simulation(Topology("line", tuple("abcd"), tuple(links)), "shortest-path", **SLOW)
+    sim.run(2)
+    sim.set_demands({("a", "d"): rate})
+    sim.run(2)
+    assert observe(sim, 2).delay == pytest.approx(0.030 + 50 * 12000 / 5e6, rel=0.03)
+
+
 def test_ospf_goes_by_capacity_and_round_a_cut():
     links = Link("a", "b", 1e6), Link("a", "c", 10e6), Link("c", "b", 10e6)
     sim = Simulation(network(*links), "ospf", **SLOW)

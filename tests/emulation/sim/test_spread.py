@@ -30,7 +30,7 @@ class Triangle:
         self.hosts[name].routes[self.hosts["c"].id] = NextHops(ports)
 
     def follow(self):
-        offered, *totals = self.spread.follow()
+        offered, totals = self.spread.load().offered, list(self.spread.deliver())
         return {name: rate for name, rate in zip(self.wires, offered, strict=True) if rate}, totals
 
 

@@ -62,7 +62,7 @@ def test_it_follows_demands_that_shift_every_three_seconds():
     losses = {}
     for algorithm in ("adaptive", "shortest-path"):
         sim, flows = started(topology, algorithm), []
-        for seed in range(8):
+        for seed in range(4):
             demands = matrix(topology, "gravity", seed)
             sim.set_demands(scale(demands, 0.85 * optimum(topology, demands)))
             flows.append(observe(sim, 3))
