@@ -93,8 +93,7 @@ class Workers:
         from distributed import Client
 
         self._stack.enter_context(dask.config.set(_CONFIG))
-        # It would log a lost scheduler with a traceback, and `_lost` says the same.
-        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        _silence_dask()
         place = self._scheduler or self._stack.enter_context(_local_cluster(jobs))
         try:
             client = Client(place, timeout=CONNECT_TIMEOUT, set_as_default=False)
@@ -133,6 +132,20 @@ class Workers:
 
     def _lost(self) -> LabError:
         return LabError(f"lost the scheduler at {self._scheduler}")
+
+
+def _silence_dask() -> None:
+    """It logs tracebacks for a lost scheduler, which `_lost` reports, and for an orderly end.
+
+    Some come after its cluster has closed, so this is not undone.
+    """
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    logging.getLogger("asyncio").addFilter(_is_no_abandoned_timer)
+
+
+def _is_no_abandoned_timer(record: logging.LogRecord) -> bool:
+    return "<Future finished exception=TimeoutError('Timeout')>" not in record.getMessage()
 
 
 def _check_address(address: str) -> None:

@@ -1,10 +1,12 @@
 """The demands and the failures of an episode, drawn from its seed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from inspect import signature
 from random import Random
 from typing import Any
 
 from emulation.errors import InputError
+from emulation.sim import Simulation
 from emulation.sim.inputs import amount, plain
 from emulation.topology import Topology
 from emulation.topology.demands import matrix, scale
@@ -24,7 +26,7 @@ def draw_demands(topology: Topology, choice: DemandChoice, load: Load, rng: Rand
     """In bit/s. `load` scales a kind of matrix, and leaves given rates as they are."""
     if callable(choice):
         return choice(rng)
-    if isinstance(choice, Mapping):
+    if not isinstance(choice, str):
         return choice
     check_size(topology)
     demands = matrix(topology, choice, seed=rng.getrandbits(64))
@@ -66,6 +68,10 @@ def _checked(topology: Topology, event: Event) -> Event:
             f"got {event!r}"
         )
     time, fault, *arguments = event
+    try:
+        signature(getattr(Simulation, fault)).bind(None, *arguments)
+    except TypeError as error:
+        raise InputError(f"failures: {event!r}: {error}") from None
     if fault in LINK_FAULTS:
         if not any({link.a, link.b} == set(arguments[:2]) for link in topology.links):
             raise InputError(f"failures: {topology.name} has no link for {event!r}")

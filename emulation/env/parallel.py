@@ -1,7 +1,6 @@
 """The PettingZoo environment: each router is an agent, and all act once a round."""
 
 import math
-import os
 from collections.abc import Mapping
 from random import Random
 from typing import Any, ClassVar, cast
@@ -16,10 +15,8 @@ from emulation.env.rewards import Crossing, Reward, delay_and_loss, fates
 from emulation.errors import InputError
 from emulation.sim import Flow, Simulation
 from emulation.sim.experiment import SETTLE, average, converge
-from emulation.sim.inputs import amount, plain
+from emulation.sim.inputs import Network, amount, network, plain
 from emulation.sim.network import STEP, Wire
-from emulation.topology import Topology
-from emulation.topology import load as load_topology
 from emulation.topology.links import as_mesh
 from protocol.learners.policy import FEATURES, ROUND, Agent
 from protocol.learners.policy.observation import LIMIT
@@ -43,7 +40,7 @@ class RoutingEnv(ParallelEnv):
 
     def __init__(
         self,
-        topology: Topology | str | os.PathLike[str],
+        topology: Network,
         demands: episodes.DemandChoice = "gravity",
         load: episodes.Load = 0.9,
         failures: episodes.FailureChoice = 0,
@@ -52,7 +49,7 @@ class RoutingEnv(ParallelEnv):
         seed: int | None = None,
         **settings: Any,
     ) -> None:
-        self.topology = topology if isinstance(topology, Topology) else load_topology(str(topology))
+        self.topology = network(topology)
         self._mesh = as_mesh(self.topology)[0]
         self._demands, self._load, self._failures = demands, load, failures
         self._reward, self._settings = reward, settings
@@ -136,7 +133,10 @@ class RoutingEnv(ParallelEnv):
             raise InputError(f"reward: expected a function of an Outcome, got {self._reward!r}")
         episodes.load_range(self._load)
         if not callable(self._failures):
-            episodes.draw_failures(self._mesh, self._failures, 1.0, Random(0))
+            duration = self._steps * ROUND
+            for event in episodes.draw_failures(self._mesh, self._failures, 0.0, Random(0)):
+                if event[0] >= duration:
+                    raise InputError(f"failures: {event!r} is not within the {duration:g} seconds")
 
     def _checked(self, name: str, action: Any) -> list[list[float]]:
         if name not in self.action_spaces:
@@ -190,10 +190,12 @@ class RoutingEnv(ParallelEnv):
         """By router, one for each of its destinations."""
         hosts = self.sim.hosts
         towards = {name: fates(hosts.values(), host, crossings) for name, host in hosts.items()}
-        return {
-            name: numpy.array(
-                [self._reward(towards[to][hosts[name]].outcome(name, to, flow)) for to in others],
-                numpy.float32,
-            )
-            for name, others in self.destinations.items()
-        }
+        rewards = {}
+        for name, others in self.destinations.items():
+            given = [
+                self._reward(towards[to][hosts[name]].outcome(name, to, flow)) for to in others
+            ]
+            rewards[name] = numpy.array(given, numpy.float32)  # in which None becomes NaN
+            if not numpy.isfinite(rewards[name]).all():
+                raise InputError(f"reward: expected finite numbers, but {name} got {given}")
+        return rewards

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from emulation.topology import Link
 from protocol.links.interface import Count, Interface, Reading, Samples
@@ -176,6 +176,12 @@ class Host:
             total = sum(left.values())
             self.routes[destination] = NextHops({p: s / total for p, s in left.items()}, backup)
 
+    def write(self, writes: Writes) -> None:
+        self.writes += len(writes.routes)
+        _apply(writes.pins, self.pins)
+        _apply(writes.routes, self.routes)
+        _apply(writes.prefixes, self.prefixes)
+
     def read(self) -> Mapping[str, Reading]:
         readings = {}
         for name, wire in self.wires.items():
@@ -208,3 +214,11 @@ class Host:
                 neighbor, samples = (wire.receiver.link_local,), found.setdefault(wire.shown_as, {})
                 samples.update({(neighbor, flow): rate for flow, rate in flows.items()})
         return found
+
+
+def _apply(changes: Mapping[Any, Any], table: dict[Any, Any]) -> None:
+    for key, value in changes.items():
+        if value is None:
+            table.pop(key, None)
+        else:
+            table[key] = value

@@ -16,7 +16,6 @@ from emulation.sim.fluid import Flow, Fluid
 from emulation.sim.network import HEADERS, PACKET_BYTES, STEP, Host, Wire
 from emulation.sim.tables import TableRow
 from emulation.sim.transfers import Transfer
-from emulation.topology import Topology
 from emulation.topology.links import as_mesh
 from emulation.topology.model import Demands
 from protocol import learners, node, snapshot
@@ -46,7 +45,7 @@ class Simulation:
 
     def __init__(
         self,
-        topology: Topology,
+        topology: inputs.Network,
         algorithm: inputs.Algorithm = learners.DEFAULT,
         params: inputs.Params = None,
         seed: int = 1,
@@ -59,7 +58,7 @@ class Simulation:
         physical: bool = False,
         **settings: Any,
     ) -> None:
-        topology, on_lan = as_mesh(topology)
+        topology, on_lan = as_mesh(inputs.network(topology))
         lan = on_lan.union(lan)
         self.topology = topology
         self.now = 0.0
@@ -72,7 +71,7 @@ class Simulation:
         self._rng = Random(seed := inputs.plain(seed))
         if algorithm in ospf.NAMES:
             settings = {"loop_guard": False, **settings}
-        self._settings, self._overrides = settings, overrides or {}
+        self._settings, self._overrides = inputs.settings(settings), overrides or {}
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         self.hosts = {
@@ -112,7 +111,7 @@ class Simulation:
         return self._host(name).address
 
     def run(self, seconds: float) -> None:
-        end = self.now + float(seconds)
+        end = self.now + inputs.duration(seconds)
         while self._events and self._events[0][0] <= end:
             self.now, _, action, arguments = heapq.heappop(self._events)
             action(*arguments)
@@ -130,8 +129,7 @@ class Simulation:
 
     def set_demands(self, demands: Demands) -> None:
         checked: dict[Host, dict[Host, float]] = {}
-        for (source, destination), given in demands.items():
-            rate = inputs.amount(given, f"the demand from {source} to {destination}")
+        for (source, destination), rate in inputs.rates(demands).items():
             if rate and source != destination:
                 checked.setdefault(self._host(destination), {})[self._host(source)] = rate
         self._fluid.demands = checked
@@ -181,11 +179,9 @@ class Simulation:
         drop_over: int | None = None,
         both: bool = True,
     ) -> None:
+        changes = inputs.degradation(rate=rate, loss=loss, delay=delay, drop_over=drop_over)
         for wire in self._between(a, b) + self._between(b, a) * both:
-            wire.drop_over = wire.drop_over if drop_over is None else drop_over
-            wire.rate = wire.rate if rate is None else float(rate)
-            wire.loss = wire.loss if loss is None else float(loss)
-            wire.delay = wire.delay if delay is None else float(delay)
+            vars(wire).update(changes)
         self._show_interfaces(a, b)
 
     def stall(self, a: str, b: str, seconds: float) -> None:
@@ -395,10 +391,7 @@ class Simulation:
 
     def _write(self, host: Host, writes: Writes | None) -> None:
         if writes:
-            host.writes += len(writes.routes)
-            _apply(writes.pins, host.pins)
-            _apply(writes.routes, host.routes)
-            _apply(writes.prefixes, host.prefixes)
+            host.write(writes)
             if self.after_event:
                 self.changed = {*writes.routes, *(int.from_bytes(f.target) for f in writes.pins)}
                 self.after_event(host.name)
@@ -447,11 +440,3 @@ class Simulation:
                 for port in router.ports:
                     if wire.sender.wire_to(port) is wire:
                         router.on_packet(source, destination, port)
-
-
-def _apply(changes: Mapping[Any, Any], table: dict[Any, Any]) -> None:
-    for key, value in changes.items():
-        if value is None:
-            table.pop(key, None)
-        else:
-            table[key] = value

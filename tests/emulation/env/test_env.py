@@ -96,11 +96,19 @@ def test_chosen_failures_and_rewards_reach_a_network_with_parallel_links():
         ({"duration": 0}, "duration"),
         ({"reward": "delay"}, "function"),
         ({"demands": "gravty"}, "gravity"),
+        ({"demands": numpy.ones((3, 3))}, "source, destination"),
+        ({"failures": [(1, "freeze", "r0")]}, "seconds"),
+        ({"failures": [(20, "kill", "r0")]}, "not within the 20 seconds"),
+        ({"failures": [(0, "degrade", "r0", "r1", 0)], **SLOW}, "more than 0 bit/s"),
+        ({"reward": lambda outcome: None, **SLOW}, "finite numbers"),
+        ({"hello": "1s"}, "hello"),
     ],
 )
 def test_bad_arguments_are_named(options, problem):
     with pytest.raises(InputError, match=problem):
-        parallel_env("ring:3", **options).reset()
+        env = parallel_env("ring:3", **options)
+        env.reset()
+        env.step({})
 
 
 @pytest.mark.parametrize("action", [[1, 0], [[numpy.nan]]])

@@ -90,6 +90,14 @@ def test_it_takes_a_class_with_parameters_and_numpy_numbers(params):
     assert json.dumps(sim.flow.delivered) == "2000000.0"
 
 
+@pytest.mark.parametrize("seconds", [-1, float("nan"), "1s"])
+def test_the_clock_only_goes_forward(seconds):
+    sim = Simulation("line:2")
+    with pytest.raises(InputError, match="seconds"):
+        sim.run(seconds)
+    assert sim.now == 0
+
+
 @pytest.mark.parametrize("rate", [-1, float("nan"), float("inf"), "1Mbit"])
 def test_a_bad_demand_is_refused_and_changes_nothing(rate):
     sim = Simulation(load("ring:3"), **SLOW)
