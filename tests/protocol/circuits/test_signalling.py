@@ -7,7 +7,7 @@ import pytest
 from protocol.circuits.choosers import CHOOSERS
 from protocol.circuits.model import Flow, Install, Reason, State
 from protocol.circuits.settings import CircuitSettings
-from protocol.learners import names as learner_names
+from protocol.learners import BUILT_IN
 from protocol.node import Port
 from protocol.wire.prefixes import pack
 from tests.protocol.circuits.simulated import (
@@ -34,7 +34,7 @@ def test_two_circuits_take_different_sides_of_a_ring_and_a_third_is_refused(meth
     assert reserve(sim, "r0", "r2", 3 * MBIT, 3).path == first.path
 
 
-@pytest.mark.parametrize("algorithm", learner_names())
+@pytest.mark.parametrize("algorithm", BUILT_IN)
 def test_circuits_work_beside_every_learner(algorithm):
     sim = network("ring:4", algorithm=algorithm)
     paths = [names(sim, reserve(sim, "r0", "r1", 3 * MBIT, port).path) for port in (1, 2)]
