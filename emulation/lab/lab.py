@@ -7,7 +7,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -289,7 +289,10 @@ class Lab(Routers):
         return sorted(self._undelivered(pairs or reach.all_pairs(self.routers), version, tries=3))
 
     def wait_until_routed(self, timeout: float = 60.0) -> None:
-        """Wait until packets flow wherever live links and daemons join routers and hosts."""
+        """Wait until packets flow wherever live links and daemons join routers and hosts.
+
+        Of over 2,500 pairs, 250 must deliver a packet, and the others have a route in the kernel.
+        """
         deadline = time.monotonic() + timeout
         states = self.link_states(access=True)
         running = self.running()
@@ -302,7 +305,8 @@ class Lab(Routers):
         pairs += reach.host_pairs(pairs, attached)
         self._raise_for_crash()
         for version in self._manifest.ip_versions:
-            send, missing = partial(self._undelivered, version=version, tries=1), pairs
+            missing, by_route = reach.beyond_sample(pairs)
+            send = partial(self._undelivered, version=version, tries=1, by_route=by_route)
             while missing := reach.first_missing(send, missing):
                 self._raise_for_crash()
                 if time.monotonic() > deadline and (missing := send(missing)):
@@ -316,7 +320,9 @@ class Lab(Routers):
             kind = InputError if code == 2 else LabError
             raise kind(f"the daemon of {name} {self._last_words(name, code)}")
 
-    def _undelivered(self, pairs: Sequence[Pair], version: int, tries: int) -> list[Pair]:
+    def _undelivered(
+        self, pairs: Sequence[Pair], version: int, tries: int, by_route: Container[Pair] = ()
+    ) -> list[Pair]:
         family = socket.AF_INET if version == 4 else socket.AF_INET6
         delays = [max(way.delay for way in state.directions) for state in self.link_states(True)]
         delays.sort(reverse=True)
@@ -332,9 +338,9 @@ class Lab(Routers):
 
             sockets = self._backend.each(bound, names)
             relayed = [it for it in sockets.values() if isinstance(it, RelayedSocket)]
-            missing = reach.undelivered(
-                sockets, pairs, patience + RELAY_DELAY * bool(relayed), tries
-            )
+            if relayed:
+                patience, by_route = patience + RELAY_DELAY, ()
+            missing = reach.undelivered(sockets, pairs, patience, tries, by_route)
             for each in relayed if missing else ():
                 each.check()
             return missing

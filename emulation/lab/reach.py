@@ -1,10 +1,11 @@
 """Which routers can reach which, found by sending packets."""
 
+import random
 import select
 import socket
 import struct
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 
@@ -14,6 +15,8 @@ from emulation.topology.model import Topology
 Pair = tuple[str, str]
 
 PACKETS_PER_SECOND = 10_000
+MOST_PAIRS = 2500  # of 50 routers
+_MSG_PROBE = 0x10  # the kernel looks the route up, and sends nothing
 _BURST = 20  # well below a link's queue
 _SENDER = struct.Struct("!I")
 
@@ -47,6 +50,18 @@ def all_pairs(routers: Sequence[str]) -> list[Pair]:
     return [(routers[i], routers[(i + k) % count]) for k in range(1, count) for i in range(count)]
 
 
+def beyond_sample(pairs: Sequence[Pair]) -> tuple[list[Pair], set[Pair]]:
+    """The pairs in the order in which to try them, and those for which a route must do as proof.
+
+    A packet for each pair would keep every router of a large lab busy, and so take minutes.
+    """
+    if len(pairs) <= MOST_PAIRS:
+        return list(pairs), set()
+    sample = random.Random(0).sample(pairs, MOST_PAIRS // 10)
+    others = set(pairs).difference(sample)
+    return [pair for pair in pairs if pair in others] + sample, others
+
+
 def first_missing(send: Callable[[list[Pair]], list[Pair]], pairs: list[Pair]) -> list[Pair]:
     """Try a few pairs, and ever more while most deliver. Returns those left, the failed first.
 
@@ -60,7 +75,11 @@ def first_missing(send: Callable[[list[Pair]], list[Pair]], pairs: list[Pair]) -
 
 
 def undelivered(
-    sockets: Mapping[str, socket.socket], pairs: Iterable[Pair], patience: float, tries: int
+    sockets: Mapping[str, socket.socket],
+    pairs: Iterable[Pair],
+    patience: float,
+    tries: int,
+    by_route: Container[Pair] = (),
 ) -> list[Pair]:
     """Send a datagram for each pair between bound sockets, and again for those that were lost."""
     names = list(sockets)
@@ -86,8 +105,12 @@ def undelivered(
                 ):
                     missing.pop((names[sender], owners[descriptor]), None)
 
+    for a, b in [pair for pair in missing if pair in by_route]:
+        with suppress(OSError):
+            sockets[a].sendto(payloads[a], _MSG_PROBE, addresses[b])
+            del missing[a, b]
     for _ in range(tries):
-        for count, (a, b) in enumerate(list(missing), 1):
+        for count, (a, b) in enumerate([pair for pair in missing if pair not in by_route], 1):
             with suppress(OSError):  # no route
                 sockets[a].sendto(payloads[a], addresses[b])
             if count % _BURST == 0:

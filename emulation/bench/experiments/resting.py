@@ -66,7 +66,8 @@ def await_delivery(
         began = time.monotonic()
         for router in after_starting:
             lab.start(router)
-        send = partial(reach.undelivered, sockets, patience=_SWEEP, tries=1)
+        pairs, by_route = reach.beyond_sample(pairs)
+        send = partial(reach.undelivered, sockets, patience=_SWEEP, tries=1, by_route=by_route)
         while pairs := reach.first_missing(send, pairs):
             if (waited := time.monotonic() - began) > _START_TIMEOUT:
                 source, destination = pairs[0]

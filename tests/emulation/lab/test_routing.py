@@ -14,7 +14,7 @@ import urllib.request
 
 import pytest
 
-from emulation.lab import Lab
+from emulation.lab import Lab, reach
 from emulation.topology import Link, Topology
 from tests.polling import eventually
 
@@ -153,3 +153,16 @@ def test_series_of_a_departed_neighbor_go_away(lab):
     assert f'neighbor="{lab.router_id("b")}"' in scrape(lab, "a")
     with pytest.raises(urllib.error.HTTPError, match="502"):
         scrape(lab, "d")
+
+
+def test_a_route_can_stand_for_a_packet_in_a_large_lab(monkeypatch):
+    monkeypatch.setattr(reach, "MOST_PAIRS", 10)
+    with Lab("line:4", start=False) as lab:
+        pairs, by_route = reach.beyond_sample(reach.all_pairs(lab.routers))
+        assert (len(pairs), len(by_route)) == (12, 11)
+        for version in (4, 6):
+            assert lab._undelivered(pairs, version, 1, by_route) == pairs
+        for name in lab.routers:
+            lab.start(name)
+        lab.wait_until_routed()
+        eventually(lambda: not lab.unreachable_pairs())
