@@ -52,7 +52,7 @@ def test_hidden_uplinks_are_filled_and_followed_when_the_fastest_falls_and_recov
     for fastest in (16e6, 4e6, 16e6):
         sim.degrade("r0", "r4", rate=fastest)
         sim.set_demands({("r0", "r1"): 0.8 * (8e6 + fastest)})
-        sim.run(10)
+        sim.run(10 if trains else 20)  # without trains, a faster link must fill once to be learned
         assert observe(sim, 10).loss < 0.005
         assert port(sim, "r0", "r4").capacity == pytest.approx(fastest, rel=0.3)
     sim.set_demands({})
