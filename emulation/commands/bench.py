@@ -122,7 +122,7 @@ def register(subparsers: Any) -> None:
         type=number(1, 1000),
         default=10,
         metavar="N",
-        help="number of matrix changes in shifting (default: 10)",
+        help="matrix changes in shifting, or moves in mobility (default: 10)",
     )
     add("--size", default="500kB", help="size of a download (default: 500kB)")
     add(
