@@ -1,6 +1,5 @@
 """The examples of docs/routers/how-to.md, as printed. test_tunnels.py has those for WireGuard."""
 
-import signal
 import socket
 
 import pytest
@@ -137,7 +136,7 @@ def test_firewalls_and_maintenance(network):
         a.shell(drain)
         eventually(lambda: not carries(a, b, c))
         a.shell(undrain + upgrade)
-        a.stop(signal.SIGUSR1)
+        assert a.process.wait(30) == 0
         a.start()
         eventually(a.neighbors)
 
