@@ -11,6 +11,7 @@ from routerd.kernel.messages import encode, ndmsg
 from routerd.kernel.netlink import Netlink, NetlinkError
 from routerd.kernel.nexthops import Hop
 
+REFRESH = 5.0  # seconds for which a known MAC address is believed, since it may change
 HEADER = struct.Struct("=4xiH2x")  # interface, state
 LINK_ADDRESS = 2
 _ADDRESS = 1
@@ -37,7 +38,9 @@ class LinkAddresses:
 
     def of(self, ifindex: int, address: str) -> bytes:
         """Empty if it is unknown."""
-        if (hop := Hop(ifindex, address)) not in self._macs or time.monotonic() > self._read_at + 5:
+        if (
+            hop := Hop(ifindex, address)
+        ) not in self._macs or time.monotonic() > self._read_at + REFRESH:
             self._read()
         return self._macs.get(hop, b"")
 

@@ -11,11 +11,10 @@ import socket
 from collections.abc import Callable, Collection, Mapping
 
 from protocol.wire.codec import PORT
-from routerd.kernel.neighbor_cache import LinkAddresses
+from routerd.kernel.neighbor_cache import REFRESH, LinkAddresses
 from routerd.kernel.socket_filters import ALL_PROTOCOLS, FACTS, attach_filter
 
 READS_PER_TURN = 16
-REFRESH = 5.0  # least seconds between looks at the neighbours' MAC addresses, which may change
 MAX_NEIGHBORS = 100  # that a filter tells apart; with more, any packet counts for them all
 
 _NETWORK = 0xFFF00000  # where a filter finds the IP header
