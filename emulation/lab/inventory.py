@@ -7,6 +7,7 @@ from typing import Self
 import msgspec
 
 from emulation.errors import InputError
+from emulation.lab import versioned
 from emulation.topology.model import Topology
 
 VERSION = 1
@@ -64,14 +65,11 @@ class Inventory(msgspec.Struct, kw_only=True):
     def read(cls, directory: Path) -> Self:
         path = directory / INVENTORY
         try:
-            data = msgspec.json.decode(path.read_bytes(), type=dict)
-            if data.get("version") != VERSION:
-                raise InputError(f"{path}: made by another version of routerlab; use that one")
-            return msgspec.convert(data, cls)
+            return versioned.read(path, cls, VERSION)
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(
                 f"{directory} has no {INVENTORY}; give a folder that `routerlab export` wrote, or "
                 "if an earlier version wrote it, export and deploy again"
             ) from None
-        except (OSError, UnicodeError, msgspec.DecodeError) as error:
+        except versioned.UNREADABLE as error:
             raise InputError(f"{path} cannot be read: {error}") from None

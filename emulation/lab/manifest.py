@@ -18,6 +18,7 @@ from typing import Self
 import msgspec
 
 from emulation.errors import InputError, LabError
+from emulation.lab import versioned
 from emulation.topology.model import Topology
 
 VERSION = 1
@@ -67,11 +68,8 @@ class Manifest(msgspec.Struct, kw_only=True):
     def read(cls, directory: Path) -> Self:
         path = directory / MANIFEST
         try:
-            data = msgspec.json.decode(path.read_bytes(), type=dict)
-            if data.get("version") != VERSION:
-                raise LabError(f"{path}: made by another version of routerlab; use that one")
-            return msgspec.convert(data, cls)
-        except (OSError, msgspec.DecodeError) as error:
+            return versioned.read(path, cls, VERSION)
+        except versioned.UNREADABLE as error:
             raise LabError(f"lab {directory.name!r} is not ready or is damaged: {error}") from None
 
 

@@ -5,7 +5,8 @@ import os
 import pytest
 
 from emulation.cli import main
-from emulation.lab import manifest
+from emulation.errors import InputError, LabError
+from emulation.lab import inventory, manifest
 from emulation.lab.containers import engine
 
 SPLIT = "containerlab --machines 192.0.2.1,192.0.2.2"
@@ -41,3 +42,17 @@ def test_a_refusal_gives_its_reason_and_leaves_no_lab(
     assert main(f"attach {tmp_path}/lab --lab {name} --engine podman {flags}".split()) == code
     assert message in capsys.readouterr().err
     assert not (manifest.home() / name).exists()
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(inventory.Inventory, inventory.INVENTORY), (manifest.Manifest, manifest.MANIFEST)],
+)
+def test_a_file_of_another_version_is_told_from_a_damaged_one(tmp_path, kind, name):
+    (tmp_path / name).write_text('{"version": 2}')
+    with pytest.raises(LabError, match="another version of routerlab"):
+        kind.read(tmp_path)
+    for damaged in (b'{"version": 1}', b'{"a": "\xff"}', b'{"a":' * 100_000, b""):
+        (tmp_path / name).write_bytes(damaged)
+        with pytest.raises((InputError, LabError), match=r"cannot be read|is damaged"):
+            kind.read(tmp_path)
