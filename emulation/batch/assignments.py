@@ -56,7 +56,9 @@ def owners(
         having = [f"{name}.{key}" for name, it in algorithms.items() if first in _parameters(it)]
         hint = suggest(first, [*algorithms, *CONFIG_KEYS, *other_keys])
         hint = f"; did you mean {having[0]!r}?" if having else hint
-        raise InputError(f"--set {key}: {first!r} is no key, and no learner of this run{hint}")
+        raise InputError(
+            f"--set {key}: {first!r} is neither a known key nor a learner of this run{hint}"
+        )
     if first == "algorithm":
         raise InputError("--set algorithm: name it with --daemon instead")
     if not algorithms:

@@ -148,7 +148,9 @@ def _digest_of(path: Path) -> str:
     if path.is_dir():
         found = list(itertools.islice(path.rglob("*"), MAX_FOLDER_FILES + 1))
         if len(found) > MAX_FOLDER_FILES:
-            raise InputError(f"{path}: a parameter's folder may hold {MAX_FOLDER_FILES} files")
+            raise InputError(
+                f"{path}: a folder that a parameter names may hold at most {MAX_FOLDER_FILES} files"
+            )
         return digest({str(it.relative_to(path)): _digest_of(it) for it in found if it.is_file()})
     if not path.is_file():
         return ""

@@ -87,7 +87,7 @@ def _child(pickled: bytes, code: str, folder: str, writer: Connection) -> None:
     try:
         if {_CODE_AT_START, inputs.our_code()} != {code}:
             raise LabError(
-                f"the worker on {os.uname().nodename} has other code of routerd than this command; "
+                f"the worker on {os.uname().nodename} has a different version of routerd's code; "
                 "install the same version there, and start the worker again"
             )
         outcome = pickle.dumps(pickle.loads(pickled)())

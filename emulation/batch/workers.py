@@ -121,7 +121,7 @@ class Workers:
         try:
             return isolation.result(future.result())
         except KilledWorker:
-            return LabError("every worker that tried it died")
+            return LabError("every worker that tried this run died")
         except CancelledError:
             raise self._lost() from None
         except Exception as error:  # not the call's own, which is part of its outcome

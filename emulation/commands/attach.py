@@ -15,10 +15,10 @@ def register(subparsers: Any) -> None:
         "attach",
         help="join the running containers of an export, as a lab",
         description="Join the running containers of an export. The other commands then work on "
-        "them as on any lab. `down` leaves the lab, and its containers run on.",
+        "them as on any lab. `down` detaches, and the containers keep running.",
     )
     add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="as `routerlab export` wrote it")
+    add("folder", type=Path, metavar="FOLDER", help="a folder that `routerlab export` wrote")
     add("--engine", choices=("docker", "podman"), help="default: the one that runs the containers")
     add(
         "--connect",

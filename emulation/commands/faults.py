@@ -49,7 +49,10 @@ def register(subparsers: Any) -> None:
                 "--delay", type=with_unit(Duration), help="one-way delay, such as 20ms"
             )
             parser.add_argument(
-                "--drop-over", type=int, metavar="BYTES", help="drop frames longer than this"
+                "--drop-over",
+                type=int,
+                metavar="BYTES",
+                help="drop frames of more than this many bytes",
             )
     link.set_defaults(run=change_link)
 

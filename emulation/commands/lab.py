@@ -58,7 +58,7 @@ def register(subparsers: Any) -> None:
         "--daemon",
         metavar="NAME",
         default="routerd",
-        help="routerd, or a peer such as frr, bird or babeld",
+        help="routerd, or another routing daemon such as frr, bird or babeld",
     )
     add_routerd_options(parser)
     parser.add_argument(
@@ -71,7 +71,7 @@ def register(subparsers: Any) -> None:
     parser.set_defaults(run=up)
 
     parser = subparsers.add_parser(
-        "down", help="end a lab and remove its files; attached containers run on"
+        "down", help="end a lab and remove its files; attached containers keep running"
     )
     add_lab_option(parser)
     parser.add_argument("--keep-logs", type=Path, metavar="DIR", help="save logs and routes first")
@@ -140,7 +140,7 @@ def down(args: argparse.Namespace) -> None:
     if not lab.has_containers:
         print(f"Lab {lab.name} is down.")
         return
-    print(f"Lab {lab.name} is no longer attached. Its containers run on.")
+    print(f"Lab {lab.name} is no longer attached. Its containers keep running.")
     for index, state in enumerate(states):
         if state != LinkState.as_built(link := lab.built_link(index)):
             print(f"The link {link.a} – {link.b} keeps its fault; attach again to repair it.")

@@ -22,7 +22,8 @@ A scenario is a TOML file:
 
 do:   down, up, blackhole, degrade; kill, stop, start, restart; drain, undrain;
       send, reserve, release
-that: reachable, unreachable, outage, loss, delay, circuit, no-loops
+that: reachable, unreachable, outage, loss, delay, throughput, finished,
+      circuit, no-loops
 
 Exit code: 0 if every expectation holds, 1 if not, 2 if the file is wrong.
 """
@@ -33,7 +34,7 @@ def register(subparsers: Any) -> None:
         "run",
         help="play a scenario of traffic and failures, and check its expectations",
         description="Play a scenario with each of its daemons, on a new lab every time.\n"
-        "Writes results.json, report.html, the routers' logs, and all that a replay needs.",
+        "Writes results.json, report.html, the routers' logs, and a copy of the scenario.",
         epilog=EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -44,7 +45,7 @@ def register(subparsers: Any) -> None:
         "--algorithm",
         action="append",
         metavar="NAME",
-        help="a learner, module:Class, frr, bird or babeld, in place of the file's; repeatable",
+        help="a learner, module:Class, ospf, frr, bird or babeld; replaces the file's; repeatable",
     )
     add("--out", type=Path, metavar="DIR", help="a new folder (default: results/SCENARIO-TIME)")
     add(
@@ -53,10 +54,16 @@ def register(subparsers: Any) -> None:
         default="lab",
         help="a new lab (the default), the simulator, or a lab that `routerlab attach` joined",
     )
-    add("--seed", type=number(0, 2**32 - 1), metavar="N", help="in place of the file's")
-    add("--pcap", action="store_true", help="keep each router's control packets")
+    add("--seed", type=number(0, 2**32 - 1), metavar="N", help="replaces the file's seed")
     add(
-        "--lab", metavar="NAME", help="name the new lab, for `routerlab view`; or pick the attached"
+        "--pcap",
+        action="store_true",
+        help="save each router's packets, except the UDP test traffic",
+    )
+    add(
+        "--lab",
+        metavar="NAME",
+        help="the new lab's name, for `routerlab view`; with --on attached, the lab to use",
     )
     add("--check", action="store_true", help="only check the file, and print what it would do")
     parser.set_defaults(run=run)

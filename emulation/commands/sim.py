@@ -19,8 +19,8 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "sim",
         help="simulate a network in virtual time, without namespaces",
-        description="Run the daemon's own protocol objects over simulated links. Traffic is a "
-        "fluid. The same seed gives the same run.",
+        description="Run the daemon's own protocol code over simulated links. Traffic is "
+        "modelled as rates, not as packets. The same seed gives the same run.",
     )
     options.add_arguments(parser, default="sndlib/abilene")
     add, time = parser.add_argument, with_unit(Duration)
@@ -57,7 +57,7 @@ def register(subparsers: Any) -> None:
         type=int,
         metavar="N",
         help="instead, play N fault schedules on random networks, from --seed on; exit 1 if one "
-        "makes a cycle or does not recover",
+        "makes a forwarding loop or does not recover",
     )
     parser.set_defaults(run=run)
 
@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("expected --duration from 1s to 24h, and --hello from 10ms to 20s")
     topology = options.from_arguments(args)
     if any(link.offloads for link in topology.links):
-        raise InputError("the simulator's traffic is a fluid, and knows no offloads; use a lab")
+        raise InputError("--offloads: the simulator does not model offloads; use a lab")
 
     def show(line: str) -> None:
         print(line, file=sys.stderr if args.json else sys.stdout, flush=True)

@@ -45,10 +45,22 @@ def register(subparsers: Any) -> None:
         "babeld (default: the file's)",
     )
     add("--set", action="append", default=[], metavar="KEY=VALUE,...", help="see below; repeatable")
-    add("--seeds", type=flags.number(1, 10_000), default=5, metavar="N", help="(default: 5)")
-    add("--first-seed", type=flags.number(0, 10**9), default=1, metavar="N", help="(default: 1)")
+    add(
+        "--seeds",
+        type=flags.number(1, 10_000),
+        default=5,
+        metavar="N",
+        help="how many seeds to play (default: 5)",
+    )
+    add(
+        "--first-seed",
+        type=flags.number(0, 10**9),
+        default=1,
+        metavar="N",
+        help="the first of them (default: 1)",
+    )
     add("--on", choices=("sim", "lab"), default="sim", help="where to play it (default: sim)")
-    flags.add_workers(parser, "one for each core, or one lab")
+    flags.add_workers(parser, "one for each core; with --on lab, 1")
     add(
         "--after",
         type=with_unit(Duration),
@@ -56,8 +68,18 @@ def register(subparsers: Any) -> None:
         metavar="TIME",
         help="leave the time before this out of the totals (default: 0s)",
     )
-    add("--format", choices=("pdf", "svg"), default="pdf", help="of the figures (default: pdf)")
-    add("--out", type=Path, metavar="DIR", help="(default: results/SCENARIO-sim, or -lab)")
+    add(
+        "--format",
+        choices=("pdf", "svg"),
+        default="pdf",
+        help="the figures' file format (default: pdf)",
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="a new folder, or an earlier sweep's (default: results/SCENARIO-sim or -lab)",
+    )
     add("--check", action="store_true", help="only check everything, and list what would run")
     parser.set_defaults(run=run)
 

@@ -191,4 +191,7 @@ def _until_interrupted() -> suppress:
 
 def _warn_of_missed(missed: int) -> None:
     if missed:
-        print(f"routerlab: {missed} packets came too fast; name a router or link", file=sys.stderr)
+        print(
+            f"routerlab: {missed} packets were missed; capture on one router or link",
+            file=sys.stderr,
+        )

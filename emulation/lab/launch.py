@@ -72,7 +72,9 @@ def launch(
             remote.call(directory, "running")
         except remote.LabGone:
             log = (directory / manifest.KEEPER_LOG).read_text(errors="replace").strip()
-            raise LabError(f"cannot build the lab: {log or 'its keeper did not answer'}") from None
+            raise LabError(
+                f"cannot build the lab: {log or 'its background process did not answer'}"
+            ) from None
     except BaseException:
         if keeper is not None:
             keeper.kill()

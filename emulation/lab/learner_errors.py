@@ -31,7 +31,9 @@ def describe(errors: dict[str, str]) -> str:
 
 
 def warning(errors: dict[str, str]) -> str:
-    return f"Warning: {describe(errors)}\nShortest paths stand in where it gives no weights."
+    return (
+        f"Warning: {describe(errors)}\nShortest paths are used where the learner gives no weights."
+    )
 
 
 def check_learners(lab: Routers) -> None:

@@ -54,7 +54,7 @@ class Routers:
 
     @property
     def targets_path(self) -> Path:
-        self._mininet("is scraped by the Prometheus that its export includes")
+        self._mininet("and is scraped by the Prometheus that its export includes")
         return self.directory / TARGETS
 
     def address(self, name: str, version: int = 4) -> str:
@@ -71,7 +71,7 @@ class Routers:
         return list(self._site(name).interfaces)
 
     def config_path(self, name: str) -> Path:
-        self._mininet("has its configs in the exported folder")
+        self._mininet("and has its configs in the exported folder")
         return self._site(name).config
 
     def log(self, name: str) -> str:
@@ -87,7 +87,7 @@ class Routers:
 
     def metrics_url(self, name: str) -> str:
         """Reachable from the host."""
-        backend = self._mininet("is scraped by the Prometheus that its export includes")
+        backend = self._mininet("and is scraped by the Prometheus that its export includes")
         return backend.metrics_url(self._site(name).name)
 
     def client(self, name: str) -> Client:
@@ -160,7 +160,7 @@ class Routers:
 
     def pids(self, name: str) -> list[int]:
         """The host's ids of the router's daemon processes."""
-        backend = self._mininet("numbers its processes in each container; use exec")
+        backend = self._mininet("whose process ids are private to each container; use exec")
         return backend.daemon_pids(self._site(name).name)
 
     def pid(self, name: str) -> int:
@@ -213,7 +213,7 @@ class Routers:
     def _mininet(self, otherwise: str) -> KeeperBackend:
         """For what only a Mininet lab has."""
         if not isinstance(self._backend, KeeperBackend):
-            raise LabError(f"lab {self.name!r} is a lab of containers, and {otherwise}")
+            raise LabError(f"lab {self.name!r} is a lab of containers, {otherwise}")
         return self._backend
 
     def _site(self, name: str) -> Site:

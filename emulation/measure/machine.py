@@ -39,7 +39,7 @@ class CpuWatch:
             return f"the machine ran out of CPU ({busy:.0%} busy)"
         throttled = _throttled_seconds() - self._throttled
         if throttled > _MAX_THROTTLED * (time.monotonic() - self._began):
-            return f"the machine ran out of CPU (its quota held us back for {throttled:.1f} s)"
+            return f"the machine ran out of CPU (throttled by its CPU quota for {throttled:.1f} s)"
         return None
 
     def _idle_seconds(self) -> float:

@@ -170,7 +170,9 @@ class Prompt(CLI):  # type: ignore[misc]
 
     def default(self, line: str) -> None:
         if (first := self.parseline(line)[0]) not in self.mn:
-            raise InputError(f"{first or line!r} is no command, router or host; try help or nodes")
+            raise InputError(
+                f"{first or line!r} is not a command, router or host; try help or nodes"
+            )
         super().default(line)
 
     def do_link(self, line: str) -> None:

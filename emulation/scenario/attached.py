@@ -26,7 +26,9 @@ def check(scenario: Scenario, name: str | None) -> None:
 
 def _check_network(scenario: Scenario, lab: Lab) -> None:
     if not lab.has_containers:
-        raise InputError(f"lab {lab.name!r} is no attached lab; join one with: routerlab attach")
+        raise InputError(
+            f"lab {lab.name!r} is not an attached lab; attach one with: routerlab attach"
+        )
     ours, theirs = scenario.topology, lab.topology
     joined = [[(link.a, link.b) for link in all_links(it)] for it in (ours, theirs)]
     if ours.routers != theirs.routers or joined[0] != joined[1]:

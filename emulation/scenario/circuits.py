@@ -60,7 +60,7 @@ class Reservations:
         for circuit in circuits:
             if circuit.id == self._ids[traffic]:
                 return circuit.state, circuit.cause or self._route(circuit.path)
-        return "lost", "its ingress has forgotten it"
+        return "lost", "its ingress no longer lists it"
 
     def _client(self, traffic: str) -> CircuitClient:
         pair = self._streams[traffic].pair

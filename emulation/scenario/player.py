@@ -179,8 +179,10 @@ class _Player:
         run.checks.append(Check("no daemon crashes", found, not crashes, len(crashes)))
         for name in scenario.streams:
             if instruments.totals(name, 0, scenario.duration).behind:
-                run.warnings.append(f"the machine was too busy to send all of {name}")
+                run.warnings.append(f"the machine was too busy to send all of traffic {name}")
         if self.recorder and (missed := self.recorder.missed()):
             run.warnings.append(f"the machine was too busy to record {missed} packets")
         if overruns := self.lab.wire_overruns():
-            run.warnings.append(f"the machine was too busy to delay {overruns} packets: lost")
+            run.warnings.append(
+                f"the machine was too busy to delay {overruns} packets, and lost them"
+            )

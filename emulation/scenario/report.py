@@ -72,11 +72,18 @@ def _expectations(scenario: Scenario, runs: Sequence[Run]) -> str:
     outages = (_finding(run.longest_outage) for run in runs)
     rows.append([_tag("td", "longest outage", "aside"), *outages])
     startups = ("never" if run.startup is None else f"{run.startup:.1f} s" for run in runs)
-    rows.append([_tag("td", text, "aside") for text in ("cold start until all deliver", *startups)])
+    rows.append(
+        [
+            _tag("td", text, "aside")
+            for text in ("time from start until all pairs deliver", *startups)
+        ]
+    )
     table = _table([""], runs, rows)
     if all(check.required for run in runs for check in run.checks):
         return table
-    return table + _tag("p", "A finding without a mark is measured, but not required.", "aside")
+    return table + _tag(
+        "p", "A result without a mark was only measured, and cannot fail the run.", "aside"
+    )
 
 
 def _finding(check: Check | None) -> str:

@@ -69,7 +69,9 @@ def chaos_trial(
     def check_for_cycles(writer: str | None) -> None:
         """A write can only close a cycle that passes through its router."""
         if cycle := sim.find_cycle(sim.changed if writer else None, writer):
-            raise TrialFailed(f"seed {seed}: a cycle at {sim.now:.3f} s: {' > '.join(cycle)}")
+            raise TrialFailed(
+                f"seed {seed}: a forwarding loop at {sim.now:.3f} s: {' > '.join(cycle)}"
+            )
 
     sim.after_event = lambda name: check_for_cycles(name) if sim.changed else None
     rate = max(link.rate for link in topology.links)

@@ -41,7 +41,9 @@ def claimed(out: Path) -> Iterator[None]:
     try:
         out.mkdir(parents=True, exist_ok=True)
         if not (out / _MARK).exists() and any(out.iterdir()):
-            raise InputError(f"--out {out}: is not empty, and no sweep's; name a new folder")
+            raise InputError(
+                f"--out {out}: is not empty, and holds no earlier sweep; name a new folder"
+            )
         mark = (out / _MARK).open("a")
     except OSError as error:
         raise InputError(f"--out {out}: {error.strerror}") from None

@@ -66,7 +66,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--unshaped",
         action="store_true",
-        help="give links no qdisc at all; their rate then only sizes loads and costs",
+        help="give links no qdisc at all; loads and OSPF costs are still based on their rate",
     )
     group.add_argument(
         "--offloads", action="store_true", help="leave checksum and segmentation offload on"

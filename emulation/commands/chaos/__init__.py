@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     if not 0.05 <= args.interval <= args.duration <= 86400:
         raise InputError("expected 50ms <= --interval <= --duration <= 24h")
     if not args.load:
-        raise InputError("--load: without traffic a loop would go unseen")
+        raise InputError("--load: expected more than 0%, since loops are found by their traffic")
     if args.json:
         args.json.write_text("")  # fail now rather than after the run
     topology = options.from_arguments(args)

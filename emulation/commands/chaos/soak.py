@@ -42,7 +42,9 @@ class Result(msgspec.Struct, kw_only=True):
     checks: list[Check]
 
     def __str__(self) -> str:
-        lines = [f"{self.delivered} of {self.sent} packets delivered, partitions included"]
+        lines = [
+            f"{self.delivered} of {self.sent} packets delivered, also counting times with no path"
+        ]
         for check in self.checks:
             lines.append(f"{'ok  ' if check.passed else 'FAIL'}  {check.name}: {check.detail}")
         return "\n".join(lines)
@@ -86,7 +88,7 @@ class Watch:
         descriptors = max(grown.descriptors for grown in self._growth.values())
         crashes = "; ".join(f"{name} {how}" for name, how in self._crashes.items())
         return [
-            Check("no crash", not crashes, crashes or "no daemon ended unasked"),
+            Check("no crash", not crashes, crashes or "no daemon exited unexpectedly"),
             Check(
                 "flat memory",
                 memory <= MEMORY_SLACK,

@@ -195,7 +195,7 @@ def serve() -> None:
         try:
             # A request that was held up on its way has already been reported as failed.
             if expiry is not None and time.monotonic() > expiry:
-                raise OSError("the request came too late")
+                raise OSError("the request arrived after its deadline, and was ignored")
             result = getattr(requests, request)(*arguments)
         except OSError as failure:
             error = [failure.errno, failure.strerror or str(failure)]

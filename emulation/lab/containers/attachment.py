@@ -28,7 +28,7 @@ from emulation.topology.model import Topology
 MAX_CLOCK_ERROR = 0.5  # seconds, beyond which the routers' events come in a misleading order
 _OBSTACLES = {
     "kathara": "its containers have no fixed names",
-    "clabernetes": "docker and podman cannot reach into its pods",
+    "clabernetes": "docker and podman cannot run commands in its pods",
     "netlab": "its containers end with their daemons",
 }
 _NETEM_TRIAL = "tc qdisc add dev lo root netem; tc qdisc delete dev lo root"

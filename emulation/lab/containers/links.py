@@ -84,7 +84,9 @@ def apply_whole(changes: Mapping[str, Change], sessions: Mapping[str, Session]) 
     except BaseException as error:
         each(abort, nodes)
         if isinstance(error, LabError):  # only its answer may have been lost
-            raise LabError(f"{error}; once it is back, `link up` makes sure of its end") from None
+            raise LabError(
+                f"{error}; that end may keep the fault, so run `link up` once it answers"
+            ) from None
         raise
 
 

@@ -68,7 +68,7 @@ class Session:
     def post(self, *message: object) -> None:
         """Never blocks, even if the machine has stopped reading."""
         if self._outbox.qsize() >= MAX_WAITING:
-            self._fail(f"the connection to {self.place} does not keep up")
+            self._fail(f"the connection to {self.place} is too slow for the data sent to it")
         elif self.failure is None:
             self._outbox.put(message)
 

@@ -84,7 +84,7 @@ class Keeper:
             error = str(failure)
         except Exception as failure:  # one bad request must not take the lab with it
             traceback.print_exc()
-            error = f"the lab's keeper failed: {failure!r}"
+            error = f"the lab's background process failed: {failure!r}"
         descriptors = result if isinstance(result, Descriptors) else []
         try:
             data = msgspec.json.encode([error, result])
@@ -109,7 +109,7 @@ class Keeper:
 
 def main(directory: str, *descriptors: str) -> None:
     if os.getpid() != 1:
-        sys.exit("the keeper runs only in a PID namespace of its own; use routerlab up")
+        sys.exit("this program needs a PID namespace of its own; use routerlab up")
     owner, control, metrics, lock = map(int, descriptors)
     for descriptor in (owner, control, metrics, lock):
         os.set_inheritable(descriptor, False)

@@ -59,6 +59,6 @@ def _verify(shapers: Iterable[Shaper]) -> None:
         wanted = (round(shaper.rate / 8), shaper.queue)
         if shaping.get(shaper.device) != wanted:
             raise LabError(
-                f"shaping did not take on {shaper.place}: asked for "
+                f"the kernel did not apply the shaper on {shaper.place}: asked for "
                 f"(bytes a second, packets) {wanted}, found {shaping.get(shaper.device)}"
             )

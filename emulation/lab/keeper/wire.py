@@ -179,4 +179,6 @@ def _verify_netem(end: End, wanted: Impairment) -> None:
     delay = options.get("delay", {}).get("delay", 0.0)
     loss = options.get("loss-random", {}).get("loss", 0.0)
     if abs(delay - wanted.delay) > 1e-4 or abs(loss - wanted.loss) > 1e-4:
-        raise LabError(f"netem did not take towards {end.router}: {wanted}, found {options}")
+        raise LabError(
+            f"netem was not applied towards {end.router}: asked for {wanted}, found {options}"
+        )

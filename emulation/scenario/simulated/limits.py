@@ -33,15 +33,15 @@ def _reasons(scenario: Scenario) -> Iterator[str]:
     if scenario.pcap:
         yield "it has no packets for pcap"
     if any(link.offloads for link in topology.links):
-        yield "it knows no offloads"
+        yield "it does not model offloads"
     if topology.switches:
-        yield "traffic on its LANs does not share a switch's ports"
+        yield "it does not model the shared ports of a switch"
     for host in topology.hosts:
         if host.rate or host.delay or host.loss:
             yield "it has no hosts, and a host's link has a rate, delay or loss"
     for name, stream in scenario.streams.items():
         if stream.flows < FEWEST_FLOWS:
-            yield f"its UDP is a fluid, and {name!r} has fewer than {FEWEST_FLOWS} flows"
+            yield f"it cannot hash single flows, and {name!r} has fewer than {FEWEST_FLOWS} flows"
     pairs = [stream.pair for stream in scenario.streams.values() if stream.pair]
     pairs += [(it.source, it.destination) for each in scenario.transfers.values() for it in each]
     for a, b in pairs:
@@ -49,7 +49,9 @@ def _reasons(scenario: Scenario) -> Iterator[str]:
             yield f"it has no hosts, and traffic from {a} to {b} stays at one router"
     for name, config in scenario.configs.items():
         if isinstance(scenario.daemons[name], Routerd):
-            yield from (f"it has no config key {key!r}" for key in config if key not in SETTINGS)
+            yield from (
+                f"it does not model the config key {key!r}" for key in config if key not in SETTINGS
+            )
     for event in scenario.events:
         if isinstance(event, schema.Reserve):
             yield "its traffic does not follow circuits"

@@ -25,7 +25,7 @@ def read(text: str, draft: Draft) -> None:
                 draft.ignore("lab settings", [about[1]])
             continue
         if not (setting := _SETTING.fullmatch(line)):
-            raise InputError(f'line {number}: expected the likes of r1[0]="A", not {quote(line)}')
+            raise InputError(f'line {number}: expected a line such as r1[0]="A", not {quote(line)}')
         device, key, value = setting.groups()
         if device not in draft.nodes:
             draft.add_node(device, Node(device))

@@ -214,5 +214,5 @@ def test_a_lab_whose_shaping_did_not_take_is_refused(tmp_path, monkeypatch):
     (tmp_path / "tc").write_text(f'#!/bin/sh\nsed "s/rate 5000000/rate 9000000/" | {real} "$@"\n')
     (tmp_path / "tc").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    with pytest.raises(LabError, match="shaping did not take on eth0 of r0"):
+    with pytest.raises(LabError, match="did not apply the shaper on eth0 of r0"):
         Lab("line:2", daemon=Idle())

@@ -72,7 +72,7 @@ def test_mininets_commands_act_on_the_lab(lab):
 def test_mistakes_are_named_and_the_prompt_goes_on(lab):
     done = typed("link h1 h2 down", "h9 ls", "h1 echo still $((40 + 2))")
     assert done.returncode == 1
-    for text in ("no link joins h1 and h2", "'h9' is no command", "still 42"):
+    for text in ("no link joins h1 and h2", "'h9' is not a command", "still 42"):
         assert text in done.stdout
 
 

@@ -63,7 +63,7 @@ def test_a_long_opening_comment_does_not_hide_it(tmp_path):
         ('b[0]="X', "line 2: .* is not a collision domain's name"),
         ("b[0]=X Y", "line 2: .* is not a collision domain's name"),
         ("b[0]=", "line 2: .* is not a collision domain's name"),
-        ("b 0 X", "line 2: expected the likes of"),
+        ("b 0 X", "line 2: expected a line such as"),
     ],
 )
 def test_a_wrong_line_is_refused(tmp_path, line, message):

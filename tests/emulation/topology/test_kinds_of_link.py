@@ -87,7 +87,7 @@ def test_a_wrong_lan_is_refused(read, text, problem):
     [
         ("topology show ring:4 --hidden --unshaped", "both hidden and unshaped"),
         ("topology show fattree:3", "must be even"),
-        ("sim ring:4 --offloads", "knows no offloads"),
+        ("sim ring:4 --offloads", "does not model offloads"),
         ("export compose lan:3", "cannot hold the switch s0"),
         ("bench ring:4 --unshaped -e highest", "has unshaped links"),
     ],
