@@ -1,4 +1,11 @@
-"""The circuit layer's messages, as docs/contributing/circuit-signalling.md specifies them."""
+"""The circuit layer's messages, which docs/contributing/circuit-signalling.md describes.
+
+Times are seconds, bandwidths are bit/s, and routers are ids. A key is the ingress's id followed by
+a 32-bit serial number. A reason is a value of `model.Reason`. In a `PathResv`, an address is two
+64-bit halves with IPv4 in the last four bytes, a protocol or port of 0 means any, a delay of 10¹²
+means no bound, and dead ends are pairs of routers. In an `Inquiry`, `room` is the least that a link
+so far can reserve, and `fullest` is the router that has it.
+"""
 
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple

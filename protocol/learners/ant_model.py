@@ -1,4 +1,9 @@
-"""Model-based ants (Smith et al.): routers learn which ports only bring their ants back."""
+"""Model-based ants (Smith et al.): routers learn which ports only bring their ants back.
+
+After the first phase, ants take only the eligible ports: those with returned / sent < τ. At a leaf,
+or where no other port is eligible, an ant is sent back. A source with no eligible port uses any.
+With r the lowest returned / sent among a router's ports, adaptive τ = 1 − tolerance × (1 − r).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -29,10 +29,10 @@ class AntParameters(Parameters, frozen=True, kw_only=True):
     cost_exponent: Annotated[float, Meta(ge=0, le=16)] = 1.0  # f(c) = (c / cheapest) ** this
     phi: Annotated[int, Meta(ge=0)] = 0  # φ, the most next hops in a route; 0 for all
     subpaths: bool = True  # whether an ant teaches the routers that it only passes through
-    min_share: Annotated[float, Meta(ge=0, le=0.5)] = 0.02
-    ant_interval: Duration = Duration(0.01)
+    min_share: Annotated[float, Meta(ge=0, le=0.5)] = 0.02  # less likely ports carry no traffic
+    ant_interval: Duration = Duration(0.01)  # between this router's ants
     max_rate: Annotated[int, Meta(ge=1, le=10**9)] = 1000  # ants a second, ours and passing ones
-    hop_limit: Annotated[int, Meta(ge=1, le=255)] = 255
+    hop_limit: Annotated[int, Meta(ge=1, le=255)] = 255  # the hops that each ant may make
 
     def __post_init__(self) -> None:
         require_positive(ant_interval=self.ant_interval)

@@ -1,4 +1,4 @@
-"""Messages to bytes and back. docs/contributing/protocol.md is the specification.
+"""Messages to bytes and back. docs/contributing/protocol.md has the rules.
 
 A datagram is a header and then blocks. A block is a type, a length, and one or more messages of
 that type. A message is a NamedTuple that `@message` gave a type code and a `struct` layout.

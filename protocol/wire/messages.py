@@ -110,7 +110,7 @@ class Report(NamedTuple):
     counted_at: int
     received: int  # bytes on the sender's interface, from any start
     highest: int  # counter
-    seen: int  # bit n: the datagram with counter `highest - n` has arrived
+    seen: int  # bit n: the datagram with counter `highest - n` has arrived, or our socket lost it
 
 
 @message(10, "test", "BBB", tail="bytes")

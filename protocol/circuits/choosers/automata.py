@@ -2,6 +2,17 @@
 
 Each destination has a probability for each candidate path. Whenever a report on any of them
 arrives, the path chosen last is rewarded if it is now the shortest, and penalised if not.
+
+    reward:   chosen p ← p + a (1 − p)     others p ← (1 − a) p
+    penalty:  chosen p ← (1 − b) p         others p ← b / (r − 1) + (1 − b) p
+
+Each class sets the steps a and b. We added the division by r − 1, for r paths, because the paper's
+rule sums to 1 only for two. We added `time_unit` because the paper's delays have no unit.
+
+With N a link's queued packets, V its circuits, and 1/μC its time to send 1,000 bytes:
+
+    virtual-length  = Σ ε (1+N)/μC + (1−ε)(1+V)/μC      ε is `epsilon`
+    unfinished-work = Σ (1+N)/μC + n (1+V)/μC           n is `packets_per_call`
 """
 
 import math

@@ -2,6 +2,13 @@
 
 A Q-value is an initial value plus a learned correction. Kept apart, the first follows a change
 of topology at once, and the second survives it.
+
+The paper gives no rewards, β, γ or settings for the gas. We also depart from it in these ways:
+
+- Each hop takes only 1 − γ of the outcome, because the whole would favour long paths.
+- Only links that can carry the call are considered.
+- The state holds logarithms and shares of capacity, so one resolution fits any speed.
+- Detours leave `headroom`, because under overload one long call keeps several short ones out.
 """
 
 import math

@@ -1,4 +1,11 @@
-"""The one rule that splits a destination's traffic: dearer next hops give some to the cheapest."""
+"""The one rule that splits a destination's traffic: dearer next hops give some to the cheapest.
+
+    move = 5 × step × gain × ln(its cost ÷ the least cost) ÷ steepness × (its share + 0.4)
+
+Steepness is how quickly the price rises with load: 1 on idle paths and 25 on full ones, so a round
+removes about half of a difference in utilisation. The gain halves when the direction reverses, and
+recovers while it does not. Between unequal links, the move is scaled down to suit the slower.
+"""
 
 import math
 from collections.abc import Container, Mapping

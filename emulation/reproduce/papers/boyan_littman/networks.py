@@ -1,4 +1,8 @@
-"""The load that other networks sustain (the opening of the paper's section 3)."""
+"""The load that other networks sustain (the opening of the paper's section 3).
+
+The authors' telephone network is old_c_src/lata.net in
+https://github.com/Duncanswilson/q-routing-protocol.
+"""
 
 from collections.abc import Sequence
 from functools import partial

@@ -2,6 +2,11 @@
 
 Every queue is first in, first out, so a packet's whole journey is known as it enters. Reports
 change nothing until the next call arrives, and are handed to the chooser in order just before.
+
+Path delays are reported by the destination (section 3). For the virtual link length, each link
+reports its queue at departures (section 4), and we infer that the source knows its calls at once.
+Reports come for every packet ("1") or every 50th, after 7 time units ("instant") or 60
+("obsolete").
 """
 
 import heapq

@@ -1,4 +1,8 @@
-"""The model of Smith et al.: ants fill the tables, and then packets walk the frozen tables."""
+"""The model of Smith et al.: ants fill the tables, and then packets walk the frozen tables.
+
+That packets keep to the ports that τ admits is inferred from sections 3 and 5.4. The paper gives no
+λ or f, so we take 0.05 and f(c) = c. Our Waxman networks have links of cost 1, and are not BRITE's.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,8 @@
-"""The networks of the TD-Routing paper, and the hierarchical ones that it proposes."""
+"""The networks of the TD-Routing paper, and the hierarchical ones that it proposes.
+
+The Waxman networks are drawn anew. `simple` and `tseng` are stand-ins with the paper's numbers of
+nodes and links.
+"""
 
 import math
 from itertools import combinations

@@ -1,4 +1,9 @@
-"""Single runs under the model of the TD-Routing paper."""
+"""Single runs under the model of the TD-Routing paper.
+
+Packets start by a random first hop. Links have fixed costs, and queues do not count. The paper
+gives no initial Q; ours is the cost of the link. CDRQ's learning rate reaches 1, so its estimates
+of equal paths tie at once, while TD closes only a fixed part of the gap each time.
+"""
 
 import math
 from array import array
