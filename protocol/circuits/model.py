@@ -55,7 +55,7 @@ _EXPLANATIONS = {
     Reason.UNKNOWN: "a cause that this version does not know",
     Reason.BANDWIDTH: "not enough bandwidth is left to reserve",
     Reason.DELAY: "the delay bound cannot be met",
-    Reason.NO_PATH: "no path leads on to the destination",
+    Reason.NO_PATH: "no usable link leads towards the destination",
     Reason.NO_ROUTE: "there is no route to the destination",
     Reason.DUPLICATE: "this flow already has a circuit",
     Reason.LIMIT: "the limit on circuits is reached",

@@ -75,7 +75,7 @@ class Handshakes:
             return None
         if candidate is None:
             if len(candidates) >= CANDIDATES_PER_INTERFACE:
-                raise Rejected("neighbor_limit", "too many routers are introducing themselves")
+                raise Rejected("neighbor_limit", "too many handshakes are open on this interface")
             candidate = candidates[address] = Candidate(self._context.rng.getrandbits(64) or 1)
         candidate.heard_at, candidate.flags = now, POLL | DOUBT * in_session
         is_news = header.token != candidate.their_token

@@ -115,7 +115,7 @@ class NeighborTable:
             rate = context.settings.limits.message_rate
             if not neighbor.inbound.take(context.now, rate):
                 self._hear(neighbor, header.counter - highest, None, context.now - age)
-                raise Rejected("rate_limit", f"more than limits.message_rate ({rate}) a second")
+                raise Rejected("rate_limit", f"its sender exceeds limits.message_rate ({rate}/s)")
             messages = decode_blocks(data, end)
             self._hear(neighbor, header.counter - highest, _hello_in(messages), context.now - age)
             return neighbor, header, messages
@@ -317,8 +317,11 @@ class NeighborTable:
         if port not in self._two_ports:
             self._two_ports.add(port)
             who = self._context.who(port.router)
-            text = f"neighbour {who} on {port.interface} also speaks from {address}"
-            advice = "that port is kept in reserve; if it is another router's, change its router_id"
+            text = f"neighbour {who} on {port.interface} also sends from {address}"
+            advice = (
+                "that address is ignored while the first works; "
+                "if it belongs to another router, change that router's router_id"
+            )
             self._context.inform("neighbor", f"{text}: {advice}")
 
 

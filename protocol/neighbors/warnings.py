@@ -20,11 +20,11 @@ def diagnose_loss(neighbor: Neighbor) -> tuple[str, str]:
     gauge, ours = neighbor.gauge, neighbor.interface.mtu
     start = f"loses {max(neighbor.port.loss, 0.01):.0%} of its"
     if (limit := gauge.classifier.limit) and not 0 < gauge.their_mtu < ours:
-        full = f"it may be full at {limit / 1e6:.3g} Mbit/s, which [capacity] can state"
-        return f"{start} packets under load", f"{full}, or else check the line"
+        full = f"it may be full at {limit / 1e6:.3g} Mbit/s: if so, set that in [capacity]"
+        return f"{start} packets under load", f"{full}; if not, check the line"
     if neighbor.port.loss == gauge.classifier.small.rate:
         return f"{start} packets", "check the line, and that its capacity is not overstated"
     if 0 < gauge.their_mtu < ours:
         cause = f"because the MTU is {ours} here and {gauge.their_mtu} at the far end"
-        return f"{start} large packets, {cause}", "give both ends the same"
-    return f"{start} large packets", f"check the line, and that all of it carries our MTU of {ours}"
+        return f"{start} large packets, {cause}", "give both ends the same MTU"
+    return f"{start} large packets", f"check that every device on the link passes the MTU of {ours}"

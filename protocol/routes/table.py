@@ -173,7 +173,8 @@ class RouteTable:
             who = self._context.who(port.router)
             text = (
                 f"no traffic goes through {who} on {port.interface} until it "
-                "answers: it has been silent since our restart, and a new neighbour has appeared"
+                "answers: it has been silent since this router restarted, so its routes may be out "
+                "of date and form a loop with a new neighbour's"
             )
             self._context.warn("unheard_neighbor", text)
         for guard in guards:

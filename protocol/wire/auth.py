@@ -32,11 +32,11 @@ class Keys:
         if not self._macs:
             return
         if len(data) == end:
-            raise Rejected("unauthenticated", "it has no key, and we require one")
+            raise Rejected("unauthenticated", "it is not signed, but this router has a key")
         for mac in self._macs:
             if hmac.compare_digest(_trailer(mac, source, data[:end]), data[end:]):
                 return
-        raise Rejected("bad_key", "it is signed with none of our keys")
+        raise Rejected("bad_key", "it is signed with a key that this router does not have")
 
 
 def _trailer(keyed: hmac.HMAC, source: str, datagram: bytes) -> bytes:

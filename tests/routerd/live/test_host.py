@@ -182,7 +182,7 @@ def test_a_second_port_on_a_lan_is_a_spare_and_no_duplicate(network):
         node.connect(name, switch, name)
         switch.ip(f"link set {name} master lan")
     start(a, b, timers={"multiplier": 10})
-    eventually(lambda: "that port is kept in reserve" in b.log)
+    eventually(lambda: "that address is ignored while the first works" in b.log)
     ((_, used),) = eventually(lambda: len(found := a.neighbors()) == 1 and found)
     switch.ip(f"link set {used} down")
     wait_until_routed(a, b)
