@@ -24,7 +24,7 @@ def test_no_cycle_after_any_event_and_all_reachable_once_quiet(algorithm, seed):
 
 
 def test_without_the_guard_the_same_trial_finds_a_cycle_and_names_its_seed():
-    with pytest.raises(TrialFailed, match="seed 3: a cycle"):
+    with pytest.raises(TrialFailed, match="seed 3: a forwarding loop"):
         chaos_trial(3, load("grid:3x3"), ODD + "Fickle", loop_guard=False)
 
 
