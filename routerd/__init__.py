@@ -1,3 +1,3 @@
 """The asyncio shell around `protocol`: UDP, netlink, config, control socket, metrics."""
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from datetime import UTC, datetime
-from importlib.metadata import version
 
 from emulation.bench import results
 from emulation.bench.catalogue import EXPERIMENTS
@@ -16,6 +15,7 @@ from emulation.bench.trial import Figures, Job, Trial
 from emulation.errors import LabError
 from emulation.lab.peers import Peer
 from emulation.measure import machine
+from routerd import __version__
 
 Listener = Callable[[Result, Figures], None]
 """Gets each result, and what was measured even if the result withholds it."""
@@ -98,7 +98,7 @@ def _result(trial: Trial, name: str, figures: Figures, expiries: int) -> Result:
         case=job.case(name),
         date=datetime.now(UTC).isoformat(timespec="seconds"),
         machine=machine.description(),
-        software=daemon.version() if isinstance(daemon, Peer) else f"routerd {version('routerd')}",
+        software=daemon.version() if isinstance(daemon, Peer) else f"routerd {__version__}",
         routers=len(job.topology.routers),
         links=len(job.topology.links),
         cpu_busy=round(trial.cpu.busy(), 3),
