@@ -17,6 +17,7 @@ from protocol.links.interface import Samples
 from protocol.node import Flow
 from protocol.wire.codec import PORT
 from routerd.kernel.neighbor_cache import LinkAddresses
+from routerd.kernel.packet_sockets import close_in_thread
 from routerd.kernel.socket_filters import ALL_PROTOCOLS, FACTS, attach_filter
 
 FRAMES, FRAME_SIZE = 256, 256  # samples between two reads; further ones are dropped
@@ -118,7 +119,7 @@ class FlowSampler:
     def read(self, strides: Mapping[int, int]) -> dict[int, Samples] | None:
         """By interface index. Taps on other interfaces are closed."""
         if self._problem:
-            self.warnings = [_BLIND.format(self._problem)]
+            self.warnings = [_CANNOT_SAMPLE.format(self._problem)]
             return None
         for ifindex in self._taps.keys() - strides.keys():
             self._taps.pop(ifindex).add_done_callback(self._close)
@@ -127,7 +128,7 @@ class FlowSampler:
             if (tap := self._taps.get(ifindex)) is None:
                 self._taps[ifindex] = self._loop.run_in_executor(None, _Tap, ifindex, stride)
             elif tap.done() and (error := tap.exception()):
-                self.warnings = [_BLIND.format(error)]
+                self.warnings = [_CANNOT_SAMPLE.format(error)]
                 del self._taps[ifindex]
             elif tap.done():
                 self.warnings = []
@@ -140,15 +141,14 @@ class FlowSampler:
 
     def _close(self, tap: asyncio.Future[_Tap]) -> None:
         if not tap.cancelled() and not tap.exception():
-            with contextlib.suppress(RuntimeError):  # the process is ending
-                self._loop.run_in_executor(None, tap.result().close)
+            close_in_thread(self._loop, tap.result().close)
 
     def _by_neighbor(self, ifindex: int, sizes: Mapping[tuple[bytes, Flow], float]) -> Samples:
         owners = self._link_addresses.owners
         return {(owners(ifindex, mac), flow): size for (mac, flow), size in sizes.items()}
 
 
-_BLIND = (
+_CANNOT_SAMPLE = (
     "cannot sample packets ({}), so large flows get no paths of their own, and traffic spreads only"
     " from links that keep dropping: run as root or with CAP_NET_RAW"
 )

@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Mapping
 
 from protocol.wire.codec import PORT
 from routerd.kernel.neighbor_cache import REFRESH, LinkAddresses
+from routerd.kernel.packet_sockets import close_in_thread
 from routerd.kernel.socket_filters import ALL_PROTOCOLS, FACTS, attach_filter
 
 READS_PER_TURN = 16
@@ -71,7 +72,7 @@ class TrafficWatch:
                 self._watch(ifindex, addresses)
             except OSError as error:
                 if error.errno not in (errno.ENODEV, errno.ENXIO):  # its session is about to end
-                    self.warnings = [_BLIND.format(error.strerror or error)]
+                    self.warnings = [_CANNOT_WATCH.format(error.strerror or error)]
         return not self.warnings
 
     def refresh(self) -> None:
@@ -113,15 +114,13 @@ class TrafficWatch:
                     self.on_traffic(ifindex, receivers[mac])
 
     def _close(self, ifindex: int) -> None:
-        """Closing waits for an RCU grace period, so it belongs in a thread."""
         sock = self._sockets.pop(ifindex)
         del self._receivers[ifindex]
         self._loop.remove_reader(sock)
-        with contextlib.suppress(RuntimeError):  # the process is ending
-            self._loop.run_in_executor(None, sock.close)
+        close_in_thread(self._loop, sock.close)
 
 
-_BLIND = (
+_CANNOT_WATCH = (
     "cannot watch for traffic ({}), so idle links get as many hellos as busy ones: run as root or"
     " with CAP_NET_RAW"
 )
