@@ -16,7 +16,7 @@ from protocol.wire.prefixes import Prefix, pack, truncate, unpack, unpack_page
 from routerd.control.server import Pieces
 from routerd.control.show_data import hop, large_flows, named
 from routerd.errors import InputError
-from routerd.host import shadows
+from routerd.host import unused_routes
 from routerd.host.inspector import Inspector
 from routerd.host.slices import slices
 from routerd.host.tunnels import Address
@@ -64,7 +64,9 @@ async def route(router: Router, inspector: Inspector, text: object) -> Data:
         shared = _destination(router, destination, prefix[0], explained=prefix)
         unused = await inspector.unused({prefix: destination})
         data |= _route(prefix, shared, unused.get(prefix))
-    return data | {"kernel": await asyncio.to_thread(_in_kernel, address, inspector.judge().names)}
+    return data | {
+        "kernel": await asyncio.to_thread(_in_kernel, address, inspector.route_checker().names)
+    }
 
 
 def _by_address(prefix: Prefix) -> tuple[int, bytes, int]:
@@ -77,7 +79,7 @@ def _target(router: Router, text: object) -> tuple[Address, Prefix | None]:
         network = ip_network(str(text), strict=False)
     except ValueError:
         network = _network_of(router, str(text))
-    address, table = next(shadows.samples(network), network[0]), router.prefixes
+    address, table = next(unused_routes.samples(network), network[0]), router.prefixes
     if pack(network) in table.chosen or pack(network) in table.own:
         return address, pack(network)
     return address, table.match(address)
@@ -104,7 +106,7 @@ def _denied(router: Router, address: Address, matched: Prefix | None) -> list[Pr
     return [each for each in better if router.prefixes.origins(each) and not imports.allows(each)]
 
 
-def _route(prefix: Prefix, shared: Data, unused: shadows.Unused | None) -> Data:
+def _route(prefix: Prefix, shared: Data, unused: unused_routes.Unused | None) -> Data:
     data = {"prefix": str(unpack(prefix))} | shared | {"unused": None}
     if unused:
         data |= {"next_hops": [], "backup": None, "unused": "; ".join(filter(None, unused))}

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from protocol.prefixes.table import PrefixTable
 from protocol.wire.prefixes import Prefix, pack, truncate, unpack
 from routerd.config.loading import Kernel
-from routerd.host.shadows import NAMED
+from routerd.host.unused_routes import NAMED
 from routerd.kernel import foreign, lookups, neighbor_cache, netlink
 from routerd.kernel.lookups import KernelRoute
 from routerd.kernel.nexthops import Hop

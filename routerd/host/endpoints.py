@@ -22,7 +22,7 @@ from routerd.kernel.pins import Pins, Way
 from routerd.kernel.routes import Network, table_of
 from routerd.logs import log
 
-Bar = tuple[int, str]  # a destination, and the tunnel that it must not use
+Exclusion = tuple[int, str]  # a destination, and the tunnel that it must not use
 
 
 class End(NamedTuple):
@@ -94,7 +94,7 @@ def _is_bound(flow: Flow, address: Address) -> bool:
 class Endpoints:
     def __init__(self, table: int, links: Mapping[int, Link]) -> None:
         self.ends: dict[Address, list[End]] = {}
-        self.bars: dict[Address, set[Bar]] = {}
+        self.exclusions: dict[Address, set[Exclusion]] = {}
         self._table, self._links = table, links
         self._pins = Pins(table)
         self._provisional: set[Network] = set()  # pinned only while their prefix is discarded
@@ -102,18 +102,18 @@ class Endpoints:
 
     @property
     def is_active(self) -> bool:
-        return bool(self.ends or self.bars or self._pins.installed)
+        return bool(self.ends or self.exclusions or self._pins.installed)
 
     def protect(self, router: Router, release: bool = False) -> None:
         """Call it before routes are written. Pins go only with `release`, when that is done."""
-        pinned, bars = self._pins.installed, {}
+        pinned, exclusions = self._pins.installed, {}
         wanted: dict[Network, Way] = {} if release and not self._is_adopting else dict(pinned)
         tunnels = {link.name for link in self._links.values() if is_tunnel(link)}
         for address, ends in self.ends.items():
             host = ip_network(address)
             way = next((end.way for end in ends if end.way), None)
-            if not way and (lasting := self._lasting_bars(router, address)):
-                bars[address] = lasting
+            if not way and (lasting := self._lasting_exclusions(router, address)):
+                exclusions[address] = lasting
             if host in pinned and not release:
                 continue
             if (prefix := router.prefixes.learned_match(address)) is None:
@@ -140,17 +140,19 @@ class Endpoints:
                     text = "%s is the far end of %s, and keeps its route outside the tunnel"
                     log.info(text, address, ends[0].tunnel)
             else:
-                bars.setdefault(address, set()).update((destination, end.tunnel) for end in ends)
+                exclusions.setdefault(address, set()).update(
+                    (destination, end.tunnel) for end in ends
+                )
         self._pins.set(wanted)
         self._provisional.intersection_update(wanted)
-        self.bars = bars
-        router.steering.screen.avoid(set().union(*bars.values()))
+        self.exclusions = exclusions
+        router.steering.screen.avoid(set().union(*exclusions.values()))
 
     def warnings(self, router: Router) -> list[str]:
         stuck = {
             (t, address): None
-            for address in self.bars
-            for _, t in sorted(self._lasting_bars(router, address))
+            for address in self.exclusions
+            for _, t in sorted(self._lasting_exclusions(router, address))
         }
         return [
             f"{tunnel} is not used to reach {address}, its own far end, nor for what is routed"
@@ -171,12 +173,12 @@ class Endpoints:
         if not keep:
             self._pins.set({})
 
-    def _lasting_bars(self, router: Router, address: Address) -> set[Bar]:
+    def _lasting_exclusions(self, router: Router, address: Address) -> set[Exclusion]:
         """Those that took away the very route which called for them. Lifted, they would flap."""
         withheld = router.steering.screen.withheld
         return {
             (destination, tunnel)
-            for destination, tunnel in self.bars.get(address, ())
+            for destination, tunnel in self.exclusions.get(address, ())
             if destination not in router.destinations
             and any(port.interface == tunnel and destination in withheld[port] for port in withheld)
         }

@@ -6,7 +6,7 @@ from heapq import nsmallest
 from typing import NamedTuple
 
 from protocol.wire.prefixes import Prefix, pack, unpack
-from routerd.host.shadows import NAMED, samples
+from routerd.host.unused_routes import NAMED, samples
 from routerd.kernel import lookups, netlink
 from routerd.kernel.lookups import KernelRoute
 from routerd.kernel.netlink import Netlink

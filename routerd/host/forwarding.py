@@ -10,7 +10,7 @@ from protocol.routes.table import RouteTable
 from protocol.shared.effects import NextHops, Writes
 from routerd.config.loading import Kernel
 from routerd.host.interfaces import Interfaces
-from routerd.host.waiting_room import WaitingRoom, queue_beside
+from routerd.host.repair_queues import RepairQueues, queue_beside
 from routerd.kernel import neighbor_cache
 from routerd.kernel.fib import Fib, Hop
 from routerd.kernel.flow_rules import FlowRules
@@ -34,20 +34,20 @@ class Forwarding:
         self.routes: RouteTable | None = None  # once there is a router
         self._unprotected: dict[int, NextHops] = {}  # all their hops share one link
         self._exits: dict[int, tuple[Port, Hop]] = {}  # beside which their packets would wait
-        self._waiting_room = WaitingRoom(self.fib.divert)
+        self._repair_queues = RepairQueues(self.fib.divert)
         self._review: asyncio.TimerHandle | None = None
 
     @property
     def is_holding(self) -> bool:
         """Whether packets wait in the kernel for a repair."""
-        return bool(self._waiting_room)
+        return bool(self._repair_queues)
 
     def close(self, keep: bool) -> None:
         if self._review:
             self._review.cancel()
         self.flow_rules.close()
         self.fib.close(keep)  # first, or a packet could open a queue again
-        self._waiting_room.close(() if keep else self._interfaces.indexes.values())
+        self._repair_queues.close(() if keep else self._interfaces.indexes.values())
 
     def former_neighbors(self) -> list[tuple[str, str]]:
         """The interface and address of whoever on Ethernet may have been a predecessor's neighbour.
@@ -74,9 +74,9 @@ class Forwarding:
             if hops is None:
                 for table in (self._used, self._unprotected, self._exits):
                     table.pop(destination, None)
-                self._waiting_room.leave(destination, is_repaired=False)
+                self._repair_queues.leave(destination, is_repaired=False)
                 self.fib.retire(destination)
-        self._waiting_room.release()
+        self._repair_queues.release()
         if not self._review:
             self._review = asyncio.get_running_loop().call_later(REVIEW, self._renew_exits)
 
@@ -85,15 +85,15 @@ class Forwarding:
         port, neighbor = self._exits.get(destination, (None, None))
         is_cut = hops.on_hold or not any(map(self._is_live, used))
         if neighbor and port and self._is_live(port) and is_cut:
-            self._waiting_room.enter(destination, neighbor)  # the kernel may have turned there
+            self._repair_queues.enter(destination, neighbor)  # the kernel may have turned there
         self._unprotected.pop(destination, None)
         self._exits.pop(destination, None)
         shares = {self._hop(port): share for port, share in hops.shares.items()}
         backup = self._hop(hops.backup) if hops.backup else None
-        if (hops.on_hold or not shares) and neighbor and destination in self._waiting_room:
+        if (hops.on_hold or not shares) and neighbor and destination in self._repair_queues:
             shares, backup = {queue_beside(neighbor): 1.0}, None
         else:
-            self._waiting_room.leave(destination, is_repaired=bool(shares))
+            self._repair_queues.leave(destination, is_repaired=bool(shares))
             if not backup and len({h.ifindex for h in shares}) == 1 and all(h.ipv6 for h in shares):
                 self._unprotected[destination] = hops
                 if way_out := self._choose_exit(destination):

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from protocol.router import Router
 from protocol.wire.prefixes import Prefix
 from routerd.config.loading import Setup
-from routerd.host import endpoints, exits, management, privileges, shadows, tunnels, usability
+from routerd.host import endpoints, exits, management, privileges, tunnels, unused_routes, usability
 from routerd.host.aggregates import Aggregates, Host
 from routerd.host.firewall import legacy, nftables
 from routerd.host.firewall.diagnosis import Diagnosis, diagnose
@@ -62,14 +62,16 @@ class Inspector:
         self._judged: dict[Prefix, int] = {}
         self._judged_at: object = None
         self._ends_read_at: object = None
-        self._suspects: dict[Prefix, shadows.Unused] = {}
+        self._suspects: dict[Prefix, unused_routes.Unused] = {}
         self._unused: list[str] = []
         self._served: list[str] = []  # the interfaces that lead to what we announce
         self._dead_ends: list[str] = []
         self._lonely_since: dict[str, float] = {}
         prefixes, ports = router.prefixes, router.ports
         self._underlay = Watch(
-            "tunnels", lambda: (self._host(), self.endpoints.bars, *ports), self._read_underlay
+            "tunnels",
+            lambda: (self._host(), self.endpoints.exclusions, *ports),
+            self._read_underlay,
         )
         self._discards = Watch(
             "routes", lambda: (self._host(), prefixes.changes, *ports), self._discard_unused
@@ -141,20 +143,20 @@ class Inspector:
             ),
         ]
 
-    def judge(self) -> shadows.Judge:
+    def route_checker(self) -> unused_routes.RouteChecker:
         interfaces = self._interfaces
         wireguards = {n: t for n in interfaces.indexes if (t := interfaces.tunnel(n)).peers}
-        return shadows.Judge(self._setup().config.kernel, self._names(), wireguards)
+        return unused_routes.RouteChecker(self._setup().config.kernel, self._names(), wireguards)
 
-    async def unused(self, chosen: dict[Prefix, int]) -> dict[Prefix, shadows.Unused]:
+    async def unused(self, chosen: dict[Prefix, int]) -> dict[Prefix, unused_routes.Unused]:
         """Those of these learned routes that carry nothing, though they have next hops."""
         hops = {each: list(self._router.installed(each)) for each in set(chosen.values())}
         routes = ((prefix, hops[each]) for prefix, each in chosen.items() if hops[each])
-        judge, found = self.judge(), {}
+        checker, found = self.route_checker(), {}
         # A thread that makes one short system call after another takes the interpreter's lock
         # back each time before the loop has woken, so it must stop often.
         for some in slices(routes, LOOKUPS):
-            found.update(await asyncio.to_thread(judge.unused, some))
+            found.update(await asyncio.to_thread(checker.unused, some))
         return found
 
     def _names(self) -> dict[int, str]:
@@ -200,8 +202,8 @@ class Inspector:
         globs = self._setup().config.interfaces
         suspects = management.suspects(matching, globs, self._router.ports)
         found = await asyncio.to_thread(tunnels.read, links) if routed else {}
-        # A bar may uncover another program's route, in a table that is consulted after ours.
-        state = found, routed, self._monitor.changes, self.endpoints.bars
+        # An exclusion may uncover another program's route, in a table that is consulted after ours.
+        state = found, routed, self._monitor.changes, self.endpoints.exclusions
         if self._ends_read_at != state:
             self._ends_read_at, table = state, self._setup().config.kernel.table
             ends = await asyncio.to_thread(endpoints.read, routed, found, table) if routed else {}
@@ -295,7 +297,7 @@ class Inspector:
 
         def report() -> tuple[list[str], bool]:
             lasting = {p: why for p, why in found.items() if suspects.get(p) == why}
-            return shadows.warnings(lasting), len(lasting) == len(found)
+            return unused_routes.warnings(lasting), len(lasting) == len(found)
 
         self._unused, are_lasting = await asyncio.to_thread(report) if found else ([], True)
         if not are_lasting:

@@ -21,7 +21,7 @@ from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 
 from protocol.wire.prefixes import Prefix, pack
-from routerd.kernel.groups import PLACEHOLDERS, GroupWriter, Wish
+from routerd.kernel.groups import PLACEHOLDERS, GroupWriter, WantedGroup
 from routerd.kernel.links import Link
 from routerd.kernel.netlink import DEL_ROUTE, NEW_NEXTHOP, REPLACE, Netlink, NetlinkError, Request
 from routerd.kernel.nexthops import Group, Hop, Nexthops, check_support
@@ -276,9 +276,9 @@ class Fib:
             before = group.id
             if not before and not entry.needs(group):
                 continue
-            wish = Wish(entry.shares or {}, entry.backup, group is entry.group, anchored)
+            wanted = WantedGroup(entry.shares or {}, entry.backup, group is entry.group, anchored)
             few = len(entry.prefixes) <= FEW_PREFIXES
-            if not self._groups.write(group, wish, renew=few):
+            if not self._groups.write(group, wanted, renew=few):
                 self.reconcile()
             if self._nexthops.outgoing:
                 self._change(entry.prefixes)

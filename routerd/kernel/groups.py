@@ -17,7 +17,7 @@ NOBODY = {True: GATEWAYS[0], False: "192.0.0.8"}
 PLACEHOLDERS = {*NOBODY.values(), *GATEWAYS}
 
 
-class Wish(NamedTuple):
+class WantedGroup(NamedTuple):
     shares: Mapping[Hop, float]
     backup: Hop | None
     ipv6_only: bool
@@ -43,11 +43,11 @@ class GroupWriter:
             self.anchors = [a for a in self.anchors if a.ifindex in self._links] + [anchor]
         return new
 
-    def write(self, group: Group, wish: Wish, renew: bool) -> bool:
+    def write(self, group: Group, wanted: WantedGroup, renew: bool) -> bool:
         """Leave no stale member in the group, come what may. False if it falls short."""
         renew &= not group.rewritten  # only the kernel knows where such a group's buckets lie
         refused: set[Hop] = set()
-        members = self._members(group, wish, renew, refused)
+        members = self._members(group, wanted, renew, refused)
         if members == group.members or self._has_fallen_back(group, members):
             return True
         try:
@@ -60,7 +60,7 @@ class GroupWriter:
             bad := {hop for hop, _ in members if not self._nexthops.usable(self._kernel, hop)}
         ):
             refused |= {hop._replace(copy=0) for hop in bad}
-            members = self._members(group, wish, renew, refused)
+            members = self._members(group, wanted, renew, refused)
         try:
             if members:
                 self._nexthops.install(group, members, renew)
@@ -86,8 +86,10 @@ class GroupWriter:
         link = self._links.get(hop.ifindex)
         return bool(link and not link.up) and not self._nexthops.exists(self._kernel, hop)
 
-    def _members(self, group: Group, wish: Wish, renew: bool, refused: set[Hop]) -> Members:
-        shares, backup, ipv6_only, anchored = wish
+    def _members(
+        self, group: Group, wanted: WantedGroup, renew: bool, refused: set[Hop]
+    ) -> Members:
+        shares, backup, ipv6_only, anchored = wanted
 
         def fits(hop: Hop) -> bool:
             link = self._links.get(hop.ifindex)

@@ -8,7 +8,7 @@ import pytest
 from protocol.wire.prefixes import pack
 from routerd.circuits import steering
 from routerd.config.loading import Kernel
-from routerd.host.shadows import Judge
+from routerd.host.unused_routes import RouteChecker
 from routerd.kernel import flow_rules, lookups
 from routerd.kernel.netlink import Netlink
 
@@ -34,10 +34,10 @@ def test_the_route_that_matches_is_named(kernel):
 
 
 def test_a_route_counts_as_used_until_another_hides_it(kernel, bench):
-    judge, routes = Judge(Kernel(), {}, {}), [(pack(HOST), [])]
-    assert judge.unused(routes) == {}
+    checker, routes = RouteChecker(Kernel(), {}, {}), [(pack(HOST), [])]
+    assert checker.unused(routes) == {}
     bench.router.ip(f"route add {HOST} dev b metric 5")
-    assert "hidden by" in judge.unused(routes)[pack(HOST)].cause
+    assert "hidden by" in checker.unused(routes)[pack(HOST)].cause
 
 
 @pytest.mark.parametrize(
@@ -48,4 +48,4 @@ def test_the_table_of_a_circuit_or_a_large_flow_hides_nothing(kernel, bench, tab
     bench.router.ip(f"route add ::/0 via fe80::1 dev b table {table} proto 179")
     bench.router.run("ip", "-6", "rule", "add", "to", str(HOST), "lookup", str(table))
     assert lookups.lookup(kernel, HOST[0]).table == table
-    assert bool(Judge(Kernel(), {}, {}).unused([(pack(HOST), [])])) == is_hidden
+    assert bool(RouteChecker(Kernel(), {}, {}).unused([(pack(HOST), [])])) == is_hidden

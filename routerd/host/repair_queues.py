@@ -36,7 +36,7 @@ class _Backlog:
     neighbor: Hop | None = None  # who gets it, once any of its destinations is repaired
 
 
-class WaitingRoom:
+class RepairQueues:
     """`divert` makes the routes that lead into a queue send their packets to one of its slices."""
 
     def __init__(self, divert: Callable[[Hop, Hop], bool]) -> None:

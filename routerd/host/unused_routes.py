@@ -32,7 +32,7 @@ _unused = lru_cache(maxsize=64)(Unused)  # one object each would prolong every g
 
 
 @dataclass(frozen=True)
-class Judge:
+class RouteChecker:
     """Works on copies, so that any thread may use it."""
 
     settings: Kernel
