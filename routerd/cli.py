@@ -19,6 +19,10 @@ from routerd.errors import InputError
 from routerd.exit_status import run_command
 from routerd.history import commands as history_commands
 
+DESCRIPTION = (
+    "A routing daemon that learns its routes. The exit status is 1 for a failure, 2 for a wrong"
+    " flag or config, and 3 for a refused circuit."
+)
 EXAMPLE = "example: routerd run --interface 'eth*' --interface '!eth0' --announce 10.0.0.1/32"
 # Flags of `run` that override the config key of the same name.
 FLAGS = (
@@ -28,9 +32,7 @@ FLAGS = (
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="routerd", description="A routing daemon that learns its routes.", epilog=EXAMPLE
-    )
+    parser = argparse.ArgumentParser(prog="routerd", description=DESCRIPTION, epilog=EXAMPLE)
     parser.add_argument("--version", action="version", version=f"routerd {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -53,10 +55,10 @@ def build_parser() -> argparse.ArgumentParser:
         "address",
         nargs="?",
         metavar="ADDRESS",
-        help="for `route`: an address, a prefix or a router's name to explain",
+        help="for `route`: the address, prefix or router's name whose route is shown",
     )
     show.add_argument(
-        "--all", action="store_true", help="for `neighbors --json`: list the lost ones too"
+        "--all", action="store_true", help="for `neighbors --json`: list lost neighbours too"
     )
     history_commands.add_event_options(show)
     health = command("health", history_commands.health, "show what is wrong; exit 1 if anything is")
@@ -86,7 +88,11 @@ def build_parser() -> argparse.ArgumentParser:
     for subparser in (algorithms, show, health):
         subparser.add_argument("--json", action="store_true", help="print JSON")
     for subparser in (show, health, reload, stop, drain, undrain):
-        subparser.add_argument("--socket", metavar="PATH", help="the daemon's control socket")
+        subparser.add_argument(
+            "--socket",
+            metavar="PATH",
+            help="the daemon's control socket (default: that of this network namespace)",
+        )
     circuit_commands.register(commands)
     return parser
 
@@ -246,7 +252,7 @@ def _drain(args: argparse.Namespace) -> int:
     for interface, count in carried.items():
         print(
             f"routerd: the drain is set, but {interface} still carries traffic for {count} "
-            "destinations that have found no other way; `routerd show status` keeps count",
+            "destinations that have no other path yet; `routerd show status` has the current count",
             file=sys.stderr,
         )
     return 1 if carried else 0

@@ -399,5 +399,5 @@ class Daemon:
 def _barred_text(seconds: float) -> str:
     return (
         f"no new routes for about {seconds:.1f} s more, or until all former neighbours answer: "
-        "a silent one may still forward here as it did before this start"
+        "one that is silent may still forward to this router, so a new route could loop"
     )

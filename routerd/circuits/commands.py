@@ -26,16 +26,23 @@ def register(subparsers: Any) -> None:
         metavar="ADDR",
         help="the flow's destination address, or a router's name",
     )
-    add("--proto", choices=("udp", "tcp"), help="default: any protocol, or both with --dport")
+    add("--proto", choices=("udp", "tcp"), help="default: any protocol; with --dport, UDP and TCP")
     add("--dport", type=int, metavar="N", help="the destination port (default: any)")
-    add("--bandwidth", required=True, metavar="RATE", help="such as 3Mbit, headers included")
+    add(
+        "--bandwidth",
+        required=True,
+        metavar="RATE",
+        help="such as 3Mbit; counts link-layer headers",
+    )
     add("--max-delay", metavar="TIME", help="a bound on the path's one-way delay, such as 50ms")
-    add("--lease", metavar="TIME", help="release it after this long (default: never)")
+    add("--lease", metavar="TIME", help="release the circuit after this time (default: never)")
     add("--json", action="store_true", help="print the answer as JSON")
     reserve.set_defaults(run=_reserve)
 
     release = subparsers.add_parser("release", help="release a circuit that was reserved here")
-    release.add_argument("id", metavar="ID", help="as printed by reserve, or by show circuits")
+    release.add_argument(
+        "id", metavar="ID", help="the id that `reserve` or `show circuits` printed"
+    )
     release.set_defaults(run=_release)
     for parser in (reserve, release):
         parser.add_argument("--socket", metavar="PATH", help="the daemon's control socket")

@@ -136,7 +136,7 @@ def metrics(circuits: Circuits, statistics: Statistics) -> Iterator[Any]:
         ("rejections", "Set-up attempts that this router rejected.", "reason", rejections),
         ("reroutes", "Circuits from here that got a new path.", "", {"": ingress.rerouted}),
         ("kernel_errors", "Circuits that the kernel refused.", "", {"": statistics.kernel_errors}),
-        ("nonsense", "Meaningless requests from neighbours.", "", {"": circuits.nonsense}),
+        ("nonsense", "Invalid requests from neighbours.", "", {"": circuits.nonsense}),
     ):
         yield family(CounterMetricFamily, f"circuit_{name}", text, label, values)
     bounds = [str(bound) if bound < math.inf else "+Inf" for bound in SETUP_BUCKETS]

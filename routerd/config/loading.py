@@ -75,7 +75,9 @@ class Timers(LinkTimers, frozen=True):
         for glob, timers in self.interfaces.items():
             try:
                 if glob.startswith("!"):
-                    raise ValueError("a glob cannot exclude here; put an empty table for it first")
+                    raise ValueError(
+                        "'!' cannot exclude here; put an empty table for those interfaces first"
+                    )
                 timers.over(usual)
             except ValueError as error:
                 raise ValueError(f"interfaces.{glob}: {error}") from None

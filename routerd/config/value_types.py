@@ -114,7 +114,7 @@ def _host_address(text: str, example: str, tolerated: str | None = None) -> str:
     except ValueError:
         raise ValueError(f"expected an address such as {example}, got {text!r}") from None
     if (kind := unroutable(pack(ip_network(address.packed)))) not in (None, tolerated):
-        raise ValueError(f"{text} is a {kind} address, which cannot serve here")
+        raise ValueError(f"{text} is a {kind} address, which cannot be used here")
     return str(address)
 
 

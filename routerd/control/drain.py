@@ -33,8 +33,8 @@ class Drains:
             for each in drained
         ]
         return texts + [
-            f"{interface} is drained, but still carries traffic for {count} destinations, which "
-            "have no other way or come from a router of the first release"
+            f"{interface} is drained, but still carries traffic for {count} destinations: they "
+            "have no other path, or the sender is of the first release, which ignores drains"
             for interface, count in self._still_carried().items()
         ]
 
@@ -68,7 +68,9 @@ class Drains:
             routers = engine.history.names.matching(word) if is_other else []
             links = [interface for interface, router in ways if router in routers]
             if shared := [name for name, router in ways if name in links and router not in routers]:
-                raise InputError(f"{word} shares {shared[0]} with other neighbours; name that")
+                raise InputError(
+                    f"{word} shares {shared[0]} with other neighbours; give the interface's name"
+                )
             links += [
                 it.interface for it in lost if is_other and word in (it.name, dotted(it.router))
             ]

@@ -66,7 +66,8 @@ def _drain_reason(router: Router, ports: Iterable[Port]) -> str | None:
         if neighbor.our_reluctance > neighbor.interface.last_resort:
             return "`routerd drain` was run here"
         if neighbor.their_reluctance > neighbor.our_reluctance:
-            return f"neighbour {router.context.who(neighbor.port.router)} asks for that"
+            who = router.context.who(neighbor.port.router)
+            return f"neighbour {who} has drained it, or made it backup-only"
     return None
 
 

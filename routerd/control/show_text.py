@@ -100,7 +100,7 @@ def _route(route: dict[str, Any]) -> str:
     elif route["unused"]:
         rows.append(("not used", route["unused"]))
     elif route["prefix"] and not route["next_hops"]:
-        rows.append(("next hop", "none: it has just been lost, and its packets are discarded"))
+        rows.append(("next hop", "none: the route has just been lost, so packets are discarded"))
     for hop in route["next_hops"]:
         rows.append(("next hop", f"{hop['share']:.0%} {_way(hop)}"))
         rows += [("  large flow", _flow(flow)) for flow in hop.get("large_flows", ())]
@@ -214,11 +214,13 @@ def _overruled(destinations: list[dict[str, Any]]) -> str:
         for hop in each.get("refused", ())  # a daemon of the first release does not say
     ]
     if not rows:
-        return "The loop guard reports no overruled wishes."
-    table = render(("DESTINATION", "WISHED VIA", "INTERFACE", "OVERRULED BY THE LOOP GUARD"), rows)
+        return "The loop guard holds back no next hop."
+    table = render(
+        ("DESTINATION", "PROPOSED VIA", "INTERFACE", "HELD BACK BY THE LOOP GUARD"), rows
+    )
     return (
-        f"{table}\n\nThese shares go to the other next hops while the wished one could form a loop."
-        "\nThey are from the learner's latest wish, which may trail the values above."
+        f"{table}\n\nEach of these next hops could form a loop, so its share goes to the others."
+        "\nThe shares are the learner's latest proposal, which may be older than the values above."
         "\n`routerd show routes` has the installed shares."
     )
 

@@ -93,7 +93,7 @@ def _circuits(engine: Engine) -> Iterator[Problem]:
         if circuit.state is CircuitState.DOWN:
             cause = failure_text(circuit.failure, engine.history.names)
             text = f"circuit {circuit.id} to {circuit.flow.target} is down ({cause})"
-            remedy = f"it is being tried again; to give up, run `routerd release {circuit.id}`"
+            remedy = f"routerd keeps trying; to give up, run `routerd release {circuit.id}`"
             yield Problem("circuit", text, remedy, None, {"circuit": circuit.id})
 
 

@@ -25,10 +25,10 @@ REASONS = {
     "timeout": "its hellos have stopped",
     "one_way": "it does not hear us",
     "restarted": "it has begun a new session",
-    LEFT: "it has left in good order",
+    LEFT: "its daemon was stopped",
     UNCONFIGURED: "a reload has changed its interface",
 }
-_REQUESTS = {0: "is back in use", BACKUP_ONLY: "is a backup only", DRAINED: "is drained"}
+_REQUESTS = {0: "is back in use", BACKUP_ONLY: "is backup-only", DRAINED: "is drained"}
 
 Way = tuple[str, int]  # an interface and a neighbour, which outlive a session
 

@@ -128,7 +128,7 @@ class Routes:
     def _lose(self, routers: list[int], way: Way, has_left: bool, at: float) -> None:
         names = self._names.listed(routers)
         if has_left:
-            level, reason, text = Level.NOTICE, LEFT, f"{names} left the network in good order"
+            level, reason, text = Level.NOTICE, LEFT, f"{names} left the network after a clean stop"
             for absence in self._absences.all():  # a link that failed earlier is moot as well
                 absence.reason = LEFT if absence.router in routers else absence.reason
         else:

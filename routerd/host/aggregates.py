@@ -97,7 +97,8 @@ class Aggregates:
         stray = (p for p in own if behind and p not in behind and self._loops(p, behind, (), host))
         self.warnings = warnings + [
             f"packets for unused addresses of {network} loop along a wider route of the main table,"
-            f" which is not kernel.table: `ip route add unreachable {network} metric {LAST_METRIC}`"
+            f" which routerd does not manage: run `ip route add unreachable {network} metric"
+            f" {LAST_METRIC}`"
             for network in map(unpack, islice(stray, NAMED))
         ]
         # In a table that the rules consult first, the real routes are behind it in the main one.

@@ -155,9 +155,8 @@ class Endpoints:
             for _, t in sorted(self._lasting_exclusions(router, address))
         }
         return [
-            f"{tunnel} is not used to reach {address}, its own far end, nor for what is routed"
-            f" along with that, and there is no other way: add a route to {address} outside the"
-            " tunnel"
+            f"{tunnel} is not used to reach {address}, its own far end, nor for that router's other"
+            f" prefixes, and there is no other path: add a route to {address} outside the tunnel"
             for tunnel, address in stuck
         ]
 

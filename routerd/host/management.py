@@ -41,7 +41,7 @@ def confirmed(suspected: Sequence[Link]) -> frozenset[str]:
 def warning(name: str) -> str:
     return (
         f"{name} looks like a container's management interface, since it has the default route and"
-        f" other routers share it, so it is used only as a last resort: add '!{name}' to"
+        f" other routers share it, so it is used only as a backup: add '!{name}' to"
         f" `interfaces` to leave it out, or '{name}' to use it fully"
     )
 

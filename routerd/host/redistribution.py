@@ -35,7 +35,7 @@ class Found(NamedTuple):
     skipped: dict[Prefix, Reason]
 
 
-_LINK_DOWN = Reason("its link is down", "it returns with the link")
+_LINK_DOWN = Reason("its link is down", "it is announced when the link is up")
 
 
 def redistributed(setup: Setup) -> Found:

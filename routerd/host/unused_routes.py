@@ -115,7 +115,7 @@ class RouteChecker:
             if tunnel and tunnel.peer_for(network) != tunnel.peer_for(ip_address(port.address)):
                 return Unused(
                     f"the AllowedIPs of the peer {port.address} on {port.interface} leave it out",
-                    "add it there, or give each peer its own interface that allows everything",
+                    "add it there, or give each peer its own interface that allows all addresses",
                 )
         return None
 

@@ -101,7 +101,8 @@ class FlowRules:
         errors = [each for each in outcomes if each and each.errno != errno.ENETDOWN]
         self.warnings = [
             f"cannot hold a large flow to its path ({error.strerror}), so it follows the shares:"
-            " the kernel needs policy routing, CONFIG_IP_MULTIPLE_TABLES and its IPv6 twin"
+            " the kernel needs policy routing, CONFIG_IP_MULTIPLE_TABLES and"
+            " CONFIG_IPV6_MULTIPLE_TABLES"
             for error in errors[:1]
             if outcomes[-1]
         ]

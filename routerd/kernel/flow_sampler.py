@@ -149,6 +149,6 @@ class FlowSampler:
 
 
 _CANNOT_SAMPLE = (
-    "cannot sample packets ({}), so large flows get no paths of their own, and traffic spreads only"
-    " from links that keep dropping: run as root or with CAP_NET_RAW"
+    "cannot sample packets ({}), so large flows get no paths of their own, and traffic moves off a"
+    " link only if it keeps dropping packets: run as root or with CAP_NET_RAW"
 )

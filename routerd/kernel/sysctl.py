@@ -88,7 +88,7 @@ class Sysctls:
             del wanted[_IPV6_FIELDS]
         if self._announcing_took and _read(_COMPAT_MODE) == "1":
             warnings.append(
-                f"a reroute held the daemon up for {self._announcing_took * 1e3:.0f} ms, while the"
+                f"a reroute blocked the daemon for {self._announcing_took * 1e3:.0f} ms, while the"
                 " kernel announced each route to other programs: if none of them needs the next"
                 " hops (BIRD does), set net.ipv4.nexthop_compat_mode=0, or else raise timers.hello"
             )
@@ -173,7 +173,7 @@ class Sysctls:
         in_use = _advertised_interfaces() if any(obstacles.values()) else set()
         return [
             f"{key.translate(_DOTTED)} is 1 and {obstacle}, so forwarding would end the IPv6"
-            f" default route; before all else: set {key.translate(_DOTTED)}=2"
+            f" default route; before you turn forwarding on: set {key.translate(_DOTTED)}=2"
             for key, obstacle in obstacles.items()
             if obstacle and key.split("/")[3] in in_use
         ]

@@ -48,7 +48,7 @@ def device(link: Link) -> Device | None:
             return _from_kernel(link.index)
         return _from_socket(link.name) if link.build.kind == "tun" else None
     except ValueError:
-        raise OSError(errno.EBADMSG, "its answer makes no sense") from None
+        raise OSError(errno.EBADMSG, "its answer is malformed") from None
     except OSError as error:
         if error.errno in (errno.ENOENT, errno.ENODEV, errno.ECONNREFUSED):
             return None

@@ -148,14 +148,14 @@ class Gateways:
                 yield f"{name} fails, {effect}: `routerd show checks` has the details"
             elif health.state == State.RECOVERING:
                 steady = Duration(max(check.steady, health.hold_down))
-                yield f"{name} has yet to pass for {steady} on end, {effect}"
+                yield f"{name} must first pass for {steady} without a failure, {effect}"
             if health.hold_down:
                 yield (
                     f"{name} passes only while the prefix is withdrawn, so its command seems to go"
                     " through another gateway: bind it to $ROUTERD_INTERFACE"
                 )
             if health.obstacle:
-                yield f"{name} cannot tell a failure, so it withdraws nothing: {health.obstacle}"
+                yield f"{name} cannot run a probe, so it withdraws nothing: {health.obstacle}"
             covering = (*lists.connected, *lists.static, *lists.kernel)
             if not any(covers(outer, check.prefix) for outer in covering) and (
                 check.prefix not in self._config.announce

@@ -142,7 +142,7 @@ def _bind(sock: socket.socket, target: Address, uplink: Uplink) -> None:
     if _is_local(target):
         return
     if not uplink.name:
-        raise OSError("no route leads there outside the network")
+        raise OSError("only routerd's own routes lead there, so there is no uplink to test")
     name = os.fsencode(uplink.name)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
     if uplink.addresses and not target.is_link_local:

@@ -38,7 +38,9 @@ def test_real_packets_take_the_detour_and_what_is_overruled_is_shown():
 
         def refusals():
             texts = (VIEWS["learner"](lab.client(name).show("learner")) for name in lab.routers)
-            return any(re.search(r"WISHED VIA.*\n.*\(r\d\).*\(r\d\).*\d%", text) for text in texts)
+            return any(
+                re.search(r"PROPOSED VIA.*\n.*\(r\d\).*\(r\d\).*\d%", text) for text in texts
+            )
 
         eventually(lambda: 0.1 < overruled() < 1)
         eventually(refusals)

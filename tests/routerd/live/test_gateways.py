@@ -176,7 +176,7 @@ def test_a_command_that_passes_through_the_other_gateway_is_held_down(network):
     a.configure(checks=[check | {"timeout": "700ms"}])
     drop(net, "iifname to1 meta nfproto ipv4")
     start(a, b)
-    eventually(lambda: a.warns("bind it to $ROUTERD_INTERFACE") and a.warns("has yet to pass"))
+    eventually(lambda: a.warns("bind it to $ROUTERD_INTERFACE") and a.warns("must first pass"))
     assert states(a) == [("recovering", "withdrawn")]
     assert seen_from(a, net, OUTSIDE) == {"198.51.2.2"}
 
