@@ -21,7 +21,7 @@ from routerd.kernel.routes import ROUTE, Network
 log = logging.getLogger("routerd")
 
 PRIORITY = 18000  # behind the circuits' rules
-FIRST_TABLE = 0xB4000000
+FIRST_TABLE = 0xB5000000  # past the tables of circuits and of large flows
 MAX_ADDRESSES = 16  # of one uplink
 _TO_TABLE = 1
 _PRIORITY, _TABLE, _OWNER = 6, 15, 21

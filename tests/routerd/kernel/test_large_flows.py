@@ -7,15 +7,17 @@ import select
 import socket
 import struct
 from collections import Counter
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 
 import pytest
 
 from protocol.node import Flow
+from routerd.kernel import lookups
 from routerd.kernel.flow_rules import PRIORITY, FlowRules
 from routerd.kernel.flow_sampler import FlowSampler
 from routerd.kernel.neighbor_cache import LinkAddresses
 from routerd.kernel.nexthops import Hop
+from routerd.kernel.source_rules import SourceRules, Way
 from tests.namespaces import Namespace
 from tests.polling import eventually
 
@@ -112,6 +114,19 @@ def test_a_flow_is_held_moved_and_released_and_no_other_with_it(path, rules):
     assert [path.link_of(flow) for flow in (held, second)] == list("aa")
     assert not path.state()
     rules.change({held: path.hops["b"], path.flow(65535): path.hops["b"]})  # left for `close`
+
+
+def test_a_held_flow_and_a_failed_gateways_uplink_keep_their_own_routes(path, rules):
+    default = ip_network({4: "0.0.0.0/0", 6: "::/0"}[path.version])
+    own, held = path.flow(), path.flow(4001)
+    uplink = lookups.KernelRoute(
+        default, 254, 4, lookups.UNICAST, 0, path.hops["c"].ifindex, GATEWAY, 0, None, 0
+    )
+    path.bench.router.ip(f"route delete {TARGET[path.version]}")
+    path.bench.router.ip(f"route add {default} via inet6 {GATEWAY} dev a proto 179")
+    SourceRules(254).set({0: Way((ip_address(own.source),), default, uplink)})
+    rules.change({held: path.hops["b"]})
+    assert [path.link_of(flow) for flow in (own, held)] == list("cb")
 
 
 def test_a_held_flow_falls_back_without_carrier_and_its_hop_can_be_used_again(bench, path, rules):
