@@ -94,7 +94,8 @@ def test_every_dashboard_query_returns_data(api, lab):
 @pytest.mark.lab
 def test_the_docs_and_the_alerts_name_the_metrics_that_exist(api):
     exported = {name for name in api("metadata") if name.startswith("routerd_")}
-    documented = re.findall(r"^\| `(routerd_\w+)`", DOCS.read_text(), re.MULTILINE)
+    first_column = re.findall(r"^\|([^|]+)", DOCS.read_text(), re.MULTILINE)
+    documented = re.findall(r"`(routerd_\w+)`", "".join(first_column))
     assert set(documented) == exported
     assert set(re.findall(r"routerd_\w+", ALERTS.read_text())) <= exported
 
