@@ -1,4 +1,4 @@
-# make demo      shortest paths against learned routes on the Abilene backbone, then a cut link
+# make demo      shortest paths against learned routes: under load, a cut link, and large transfers
 # make test      lint, types and all tests
 # make install   only install: routerd and routerlab land in .venv/bin
 #

@@ -9,7 +9,11 @@ from emulation.topology import options
 
 def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
-        "demo", help="compare shortest paths with learned routes under load, then cut a busy link"
+        "demo",
+        help="compare shortest paths with learned routes, cut a link, and place large transfers",
+        description="Compare shortest paths with learned routes under load, and cut a busy link. "
+        "Then run four TCP transfers over four equal paths. That last part has a network of its "
+        "own, which TOPOLOGY and the topology flags do not change.",
     )
     options.add_arguments(parser, default="sndlib/abilene")
     add_routerd_options(parser)

@@ -1,19 +1,16 @@
 """The demo's first part: the same traffic on shortest paths, and then on the learner's routes."""
 
 import time
-import tomllib
 from typing import NamedTuple
 
-import tomli_w
-
 from emulation.commands.demo.steps import step
+from emulation.commands.demo.switching import BASELINE, switch_to
 from emulation.lab import Lab
 from emulation.lab.learner_errors import check_learners
 from emulation.measure.machine import CpuWatch
 from emulation.traffic import UdpLoad
 from emulation.traffic.udp import Totals
 
-BASELINE = "shortest-path"
 FILLING = 1.0  # seconds for queues to fill; the next two are seconds too
 LEARNING = 8.0
 WINDOW = 4.0
@@ -25,24 +22,12 @@ class Result(NamedTuple):
     complaint: str | None
 
 
-def start_on_shortest_paths(lab: Lab) -> dict[str, str]:
-    """Returns each router's own config, which `compare` puts back."""
-    configs = {name: lab.config_path(name).read_text() for name in lab.routers}
-    for name, text in configs.items():
-        baseline = tomllib.loads(text) | {"algorithm": BASELINE, "learner": {}, "loop_guard": True}
-        lab.config_path(name).write_text(tomli_w.dumps(baseline))
-        lab.start(name)
-    return configs
-
-
 def compare(lab: Lab, load: UdpLoad, configs: dict[str, str], algorithm: str) -> None:
     with step("Measuring it on shortest paths, with equal-cost multipath"):
         time.sleep(FILLING)
         results = [_measure(load, BASELINE)]
     with step(f"Switching every router to {algorithm} under that traffic, and letting it learn"):
-        for name, text in configs.items():
-            lab.config_path(name).write_text(text)
-            lab.client(name).request("reload")
+        switch_to(lab, configs)
         time.sleep(LEARNING)
         check_learners(lab)
     with step(f"Measuring it on {algorithm}"):

@@ -2,9 +2,11 @@
 
 from contextlib import ExitStack
 
-from emulation.commands.demo.compare import compare, start_on_shortest_paths
+from emulation.commands.demo.compare import compare
 from emulation.commands.demo.reroute import cut_a_link, spare_links
 from emulation.commands.demo.steps import step
+from emulation.commands.demo.switching import start_on_shortest_paths
+from emulation.commands.demo.transfers import place_transfers
 from emulation.errors import InputError
 from emulation.lab import Lab, Routerd
 from emulation.lab.learner_errors import check_learners
@@ -38,3 +40,5 @@ def run_demo(topology: Topology, daemon: Routerd) -> None:
         compare(lab, load, configs, daemon.name)
         cut_a_link(lab, load, low)
         check_learners(lab)
+    print()
+    place_transfers(daemon)

@@ -6,6 +6,7 @@ import re
 import runpy
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,8 @@ import pytest
 from emulation.chaos import Fault
 from emulation.cli import main
 from emulation.commands.chaos import soak
-from emulation.commands.demo import compare, reroute
+from emulation.commands.demo import compare, reroute, show, transfers
+from emulation.lab import Routerd
 from tests.emulation.lab.static_routes import Idle, add_route, routed_line
 from tests.polling import eventually
 
@@ -45,14 +47,24 @@ class Broken(Learner):
 """
 
 
-def test_the_demo_compares_both_routings_and_ends_with_the_outage(capsys, monkeypatch, tmp_path):
+def test_the_demo_shows_the_load_the_cut_and_the_transfers(capsys, monkeypatch, tmp_path):
     """Shortest paths overload one link of the ring, while the long way round is idle."""
     monkeypatch.setattr(compare, "LEARNING", 4.0)
     monkeypatch.setattr(compare, "WINDOW", 2.0)
     monkeypatch.setattr(reroute, "SECONDS", 2.0)
+    monkeypatch.setattr(transfers, "TRIES", 5)  # all without a collision: once in 140,000 runs
+    monkeypatch.setattr(transfers, "LEARNING", 60.0)
     (tmp_path / "demands.csv").write_text("r0,r1,1")
-    assert main(["demo", "ring:4", "--demands", str(tmp_path / "demands.csv")]) == 0
+    asked = []
+    monkeypatch.setattr(show, "place_transfers", lambda daemon: asked.append(daemon.name))
+    with ThreadPoolExecutor() as pool:  # both labs mostly wait, so they run side by side
+        placing = pool.submit(transfers.place_transfers, Routerd())
+        assert main(["demo", "ring:4", "--demands", str(tmp_path / "demands.csv")]) == 0
+        placing.result()
     shown = capsys.readouterr().out
+    assert asked == ["adaptive"]
+    totals = dict(re.findall(r"^\S+, ([a-z ]+?)(?: +[\d.]+){4} +([\d.]+)$", shown, re.MULTILINE))
+    assert float(totals["worst try"]) < 16.5 < float(totals["same ports"])  # three paths carry 15
     lost = dict(re.findall(r"^(\S+) +[\d.]+ Mbit/s +([\d.]+)%", shown, re.MULTILINE))
     assert float(lost["shortest-path"]) > 25 and float(lost["adaptive"]) < 10
     a, b = re.search(r"Cutting the busy link (\S+) - (\S+)", shown).groups()
