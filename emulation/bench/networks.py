@@ -25,7 +25,7 @@ def spare_links(topology: Topology) -> list[int]:
     links = range(len(topology.links))
     spare = [link for link in links if len(components(without(topology, link))) == parts]
     if not spare:
-        raise LabError("the network has no link that it could lose")
+        raise LabError("no link can fail without splitting the network")
     return spare
 
 

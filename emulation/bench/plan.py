@@ -65,7 +65,7 @@ def jobs(args: argparse.Namespace) -> list[Job]:
             if named or EXPERIMENTS[experiment].network == spec:
                 if experiment in _NEED_A_BOTTLENECK and any(it.unshaped for it in topology.links):
                     raise InputError(
-                        f"{experiment} measures against the links' rates, and {topology.name} "
+                        f"{experiment} needs links that limit their rate, and {topology.name} "
                         "has unshaped links"
                     )
                 for drop in drops if experiment == "lossy" else [0.0]:

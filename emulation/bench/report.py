@@ -20,6 +20,7 @@ def write(folder: Path) -> str:
         "# Benchmark",
         tables.escape(f"Measured on {machines}, with {software}."),
         "Loads are each experiment's usual share of the optimum, unless a row says otherwise. "
+        "The optimum is the most that any routing could carry. "
         "A cell is the mean over the seeds, with their range in brackets.",
         summary,
     ]

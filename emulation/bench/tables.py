@@ -11,7 +11,7 @@ from emulation.lab.peers import PEERS, Bird, OptimisedBird
 from protocol import learners
 
 WITHHELD = "no figure"
-# A run that lacks one of these did not get there.
+# Times until a condition held. If a run lacks one, the condition never did.
 _NEVER = {"settled", "settled_fallen", "settled_recovered", "returned", "back", "filled_after"}
 
 _HEADLINES = {
@@ -19,7 +19,7 @@ _HEADLINES = {
     "Highest load with at most 1% loss": ("highest", "highest"),
     "Loss after the demands change": ("change", "loss"),
     "Loss after a link fails": ("failure", "loss"),
-    "Path over shortest at 10% load": ("return", "stretch"),
+    "Extra hops at 10% load": ("return", "stretch"),
     "TCP goodput": ("tcp", "goodput"),
     "Bulk TCP goodput": ("bulk", "goodput"),
     "Loss under shifting demands": ("shifting", "loss"),
@@ -31,26 +31,26 @@ _HEADLINES = {
     "Uplinks, loss": ("uplinks", "loss"),
     "Loss with hidden bottlenecks": ("hidden", "loss"),
     "Hidden uplinks, loss": ("hidden-uplinks", "loss"),
-    "Hidden uplinks, download speed afterwards": ("hidden-uplinks", "speed_after"),
-    "Loss after a hidden link slows": ("rate-change", "loss_fallen"),
+    "Hidden uplinks, download speed after load": ("hidden-uplinks", "speed_after"),
+    "Loss after a hidden bottleneck slows": ("rate-change", "loss_fallen"),
     "Loss after it recovers": ("rate-change", "loss_recovered"),
     "Loss beside a lossy link": ("lossy", "loss"),
     "Loss beside a link that drops large packets": ("large-loss", "loss"),
     "One transfer, CUBIC": ("transfer", "goodput"),
     "One transfer, BBR": ("transfer-bbr", "goodput"),
     "One transfer with offloads, retransmits": ("gigabit", "retransmits"),
-    "Path changes of a call": ("calls", "call_moves"),
+    "Path changes of a voice call": ("calls", "call_moves"),
     "A transfer across a switch": ("lan", "goodput"),
-    "Parallel transfers, of the paths' sum": ("parallel", "filled"),
-    "Transfers between all senders, share of a link": ("fat-tree", "share"),
+    "Parallel transfers, share of all paths' capacity": ("parallel", "filled"),
+    "Transfers between all edge routers, share of a link": ("fat-tree", "share"),
     "Loss in spells of load": ("spells", "loss"),
     "Outage, carrier lost": ("carrier", "outage"),
     "Outage, silent loss": ("silent", "outage"),
     "Cold start": ("start", "start"),
     "Cold start, all at once": ("start-all", "start"),
-    "Mobility, answered in the second second": ("mobility", "answered_2"),
-    "Mobility, answered from the fourth on": ("mobility", "answered_later"),
-    "Mobility, control sent per router": ("mobility", "control_sent"),
+    "Mobility, pings answered in second 2 after a move": ("mobility", "answered_2"),
+    "Mobility, pings answered from second 4 on": ("mobility", "answered_later"),
+    "Mobility, control traffic sent per router": ("mobility", "control_sent"),
     "Mobility, CPU per router": ("mobility", "cpu"),
     "CPU per router under load": ("load", "cpu"),
     "CPU per router on an idle LAN": ("lan-idle", "cpu"),
@@ -59,21 +59,21 @@ _HEADLINES = {
     "Idle control traffic per link": ("idle", "control"),
 }
 _PAIRED = {
-    "Web, mean time over optimised OSPF's": ("web", "time", OptimisedBird.name),
-    "Web, median over optimised OSPF's": ("web", "time_median", OptimisedBird.name),
-    "Idle CPU over BIRD's": ("idle", "cpu", Bird.name),
-    "CPU under load over BIRD's": ("load", "cpu", Bird.name),
-    "CPU on an idle LAN over BIRD's": ("lan-idle", "cpu", Bird.name),
+    "Web, mean time relative to optimised OSPF's": ("web", "time", OptimisedBird.name),
+    "Web, median relative to optimised OSPF's": ("web", "time_median", OptimisedBird.name),
+    "Idle CPU relative to BIRD's": ("idle", "cpu", Bird.name),
+    "CPU under load relative to BIRD's": ("load", "cpu", Bird.name),
+    "CPU on an idle LAN relative to BIRD's": ("lan-idle", "cpu", Bird.name),
 }
 _LEARNER_COLUMNS = {
     "loss": ("load", "loss"),
     "mean delay": ("load", "delay"),
-    "widest swing": ("load", "swing_most"),
-    "wishes overruled": ("load", "overruled"),
-    "control, worst link": ("load", "control_peak"),
+    "widest range of a link's load": ("load", "swing_most"),
+    "overruled by the loop guard": ("load", "overruled"),
+    "control traffic's share of a link, at most": ("load", "control_peak"),
     "CPU per router": ("load", "cpu"),
     "loss after a failure": ("failure", "loss"),
-    "path over shortest at 10%": ("return", "stretch"),
+    "extra hops at 10% load": ("return", "stretch"),
 }
 
 

@@ -222,10 +222,10 @@ class Trial:
         if complaint := cpu.complaint():
             self.complaints.append(complaint)
         if lost := self.lab.wire_overruns() - overruns:
-            self.complaints.append(f"the emulation of delay fell behind by {lost} packets")
+            self.complaints.append(f"the emulation of delay fell behind, and lost {lost} packets")
 
     def check_generator(self, totals: Totals) -> None:
         if totals.behind:
             self.complaints.append(f"the traffic generator fell behind by {totals.stalled:.2f} s")
         if not totals.sent:
-            self.complaints.append("the load is too small for a packet in the time measured")
+            self.complaints.append("no packet was sent while measuring; raise --load or --window")

@@ -20,8 +20,8 @@ def register(subparsers: Any) -> None:
         help="measure routerd beside FRR, BIRD and babeld",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         description="Run routing daemons under the same traffic and faults, and count packets.\n"
-        "Results gather in a folder, with report.md and plots. Exit 1 means that some\n"
-        "run gave no figure. With no arguments this takes about four minutes.",
+        "Results gather in a folder, with report.md and plots. The exit code is 1 if\n"
+        "a run gave no figure. With no arguments this takes about four minutes.",
         epilog=f"experiments, in the order in which they run:\n{listing}",
     )
     add = parser.add_argument
@@ -29,8 +29,9 @@ def register(subparsers: Any) -> None:
         "topology",
         nargs="*",
         metavar="TOPOLOGY",
-        help=f"{options.TOPOLOGY_HELP}; or 'reference' for the five networks of the docs "
-        "(default: sndlib/nobel-us, or the small network that an experiment is made for)",
+        help=f"{options.TOPOLOGY_HELP}; or 'reference' for the irregular grid, abilene, nobel-us, "
+        "janos-us and germany50 (default: sndlib/nobel-us, or the small network that an "
+        "experiment is made for)",
     )
     add(
         "-d",
@@ -59,9 +60,15 @@ def register(subparsers: Any) -> None:
     add(
         "--resume",
         action="store_true",
-        help="skip what has figures from the same code, files and settings",
+        help="skip runs that already have figures from the same code, files and settings",
     )
-    add("--seeds", type=number(1, 100), default=1, metavar="N", help="seeds to run (default: 1)")
+    add(
+        "--seeds",
+        type=number(1, 100),
+        default=1,
+        metavar="N",
+        help="runs of each case, each with another seed (default: 1)",
+    )
     add(
         "--first-seed",
         type=number(0, 999_999),
@@ -73,14 +80,16 @@ def register(subparsers: Any) -> None:
     add(
         "--show-untrusted",
         action="store_true",
-        help="print figures even if CPU ran out; they are never stored",
+        help="also print the figures of runs that the machine could not keep up with; "
+        "they are never stored",
     )
 
     add = parser.add_argument_group("method").add_argument
     add(
         "--load",
         metavar="SHARE",
-        help="traffic, as a share of the optimum (default: 90%%, or the experiment's own)",
+        help="traffic, as a share of the most that any routing could carry "
+        "(default: 90%%, or the experiment's own)",
     )
     add("--settle", default="20s", metavar="TIME", help="time for learners to adapt (default: 20s)")
     add("--window", default="10s", metavar="TIME", help="time to measure for (default: 10s)")
@@ -89,7 +98,7 @@ def register(subparsers: Any) -> None:
         type=number(1, 100),
         default=7,
         metavar="N",
-        help="number of link cuts in carrier and silent (default: 7)",
+        help="link cuts in the experiments carrier and silent (default: 7)",
     )
     add(
         "--flows",
@@ -98,9 +107,22 @@ def register(subparsers: Any) -> None:
         metavar="N",
         help="UDP flows (default: 4000)",
     )
-    add("--hello", metavar="TIME", help="hello interval of all daemons (default: 50ms)")
-    add("--shared-queue", action="store_true", help="no priority for the peers' control packets")
-    add("--unequal", action="store_true", help="vary the links' rates and delays")
+    add(
+        "--hello",
+        metavar="TIME",
+        help="interval of routerd's hellos and of the peers' BFD; babeld's hellos take four times "
+        "as long (default: 50ms, and routerd slows down on idle links)",
+    )
+    add(
+        "--shared-queue",
+        action="store_true",
+        help="queue the control packets of FRR, BIRD and babeld with the data, like routerd's",
+    )
+    add(
+        "--unequal",
+        action="store_true",
+        help="halve, keep or double each link's rate, and give it 1 to 10 ms of delay",
+    )
     add(
         "--set",
         action="append",
@@ -110,7 +132,7 @@ def register(subparsers: Any) -> None:
         "config, such as loop_guard=false; repeatable",
     )
 
-    add = parser.add_argument_group("single experiments").add_argument
+    add = parser.add_argument_group("settings of particular experiments").add_argument
     add(
         "--period",
         default="3s",

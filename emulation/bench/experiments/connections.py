@@ -69,7 +69,7 @@ def lan(trial: Trial) -> Figures:
     pair = networks.main_pair(topology)
     others = [router for router in topology.routers if router not in pair]
     if len(others) < 2:
-        raise LabError("two transfers with ends of their own need four routers")
+        raise LabError("this experiment needs four routers, two for each transfer")
     beside, half = (others[0], others[1]), min(link.rate for link in topology.links) / 2
     return _run(trial, _Workload(topology, [pair, beside], limits={beside: half})).figures
 

@@ -1,4 +1,4 @@
-"""A link under light traffic loses some of its packets, and is later cured."""
+"""A link under light traffic loses some of its packets, and is later repaired."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def _damage(trial: Trial, leaving: float, **fault: Any) -> Figures:
     before = _carried(trial, _SAMPLE)
     index = max(spare, key=before.__getitem__)
     if before[index] < rate / 10:
-        raise LabError("the traffic crosses no link that the network could lose")
+        raise LabError("the traffic crosses no link that has a way around it")
     link = topology.links[index]
     trial.lab.degrade(link.a, link.b, link=index, **fault)
     figures = udp.loss_after(trial, load, trial.at_most(leaving))

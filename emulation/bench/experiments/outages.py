@@ -70,7 +70,7 @@ def _outages(trial: Trial, silently: bool) -> Figures:
                 "outage_most": max(outages),
                 "trip_most": slowest,
             }
-    raise LabError("too few paths cross a link that the network could lose")
+    raise LabError("too few paths cross a link that has a way around it")
 
 
 def _reroute(trial: Trial, count: int) -> float:
@@ -78,7 +78,7 @@ def _reroute(trial: Trial, count: int) -> float:
     topology = trial.job.topology
     spare = networks.spare_links(topology)
     if not (direct := [n for n in spare if not topology.is_switched(topology.links[n])]):
-        raise LabError("the network has no link between two routers that it could lose")
+        raise LabError("no direct link between two routers has a way around it")
     index = random.Random(trial.job.seed).choice(direct)
     link = topology.links[index]
     announced = list(islice(_PREFIX_SPACE.subnets(new_prefix=26), count))

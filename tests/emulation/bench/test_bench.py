@@ -109,13 +109,13 @@ def test_web_times_are_compared_seed_by_seed(tmp_path):
         ("bird-optimised", 1, 0.5),
     ):
         save(tmp_path, daemon, seed, "web", figures={"time": seconds})
-    assert "over optimised OSPF's | net | 0.80× | 1.00× |" in report(tmp_path)
+    assert "relative to optimised OSPF's | net | 0.80× | 1.00× |" in report(tmp_path)
 
 
 def test_cpu_is_compared_with_birds(tmp_path):
     for daemon, share in (("adaptive", 0.012), ("bird", 0.008)):
         save(tmp_path, daemon, figures={"cpu": share})
-    assert "| CPU under load over BIRD's | net | 1.50× | 1.00× |" in report(tmp_path)
+    assert "| CPU under load relative to BIRD's | net | 1.50× | 1.00× |" in report(tmp_path)
 
 
 def test_many_learners_get_a_table_of_their_own(tmp_path):
