@@ -14,20 +14,27 @@ _DRAINING = 2.0
 
 
 def hidden(trial: Trial) -> Figures:
+    """As `udp.steady`, with every link hidden."""
     trial.build_afresh(_hide(trial.job.topology))
     return udp.steady(trial)
 
 
 def uplinks(trial: Trial) -> Figures:
+    """Ten downloads, then UDP at 80%, and 2 s after it ten more. Loss counts from 10 to 20 s."""
     return _uplinks(trial, trial.job.topology)
 
 
 def hidden_uplinks(trial: Trial) -> Figures:
+    """As `uplinks`, with every link hidden."""
     return _uplinks(trial, _hide(trial.job.topology))
 
 
 def rate_change(trial: Trial) -> Figures:
-    """The load follows the optimum, so that all of it could be carried at any time."""
+    """The best path's narrowest link falls to `--fall-to` of its rate for 20 s, and recovers.
+
+    All links are hidden. The load is always 80% of the present optimum, so that all of it could be
+    carried at any time. Loss counts from 10 to 20 s after each change.
+    """
     whole, adapting = trial.job.topology, trial.at_most(_ADAPTING)
     index = networks.best_path(whole).narrowest
     link = whole.links[index]

@@ -48,23 +48,28 @@ class _Outcome:
 
 
 def transfer(trial: Trial) -> Figures:
+    """One CUBIC transfer between the pair with the largest demand, measured from 2 to 22 s."""
     return _run(trial, _lone(trial)).figures
 
 
 def transfer_bbr(trial: Trial) -> Figures:
+    """As `transfer`, with BBR."""
     return _run(trial, replace(_lone(trial), congestion="bbr")).figures
 
 
 def gigabit(trial: Trial) -> Figures:
+    """One transfer with offloads on and no added delay, measured from 2 to 10 s."""
     topology = adjust.with_offloads(trial.job.topology)
     return _run(trial, _Workload(topology, [networks.main_pair(topology)], length=8.0)).figures
 
 
 def calls(trial: Trial) -> Figures:
+    """As `transfer`, beside ten voice calls that each send 50 frames of 214 bytes a second."""
     return _run(trial, replace(_lone(trial), has_calls=True)).figures
 
 
 def lan(trial: Trial) -> Figures:
+    """One transfer, measured from 2 to 22 s, while two other routers fill half a link."""
     topology = trial.job.topology
     pair = networks.main_pair(topology)
     others = [router for router in topology.routers if router not in pair]
@@ -75,6 +80,11 @@ def lan(trial: Trial) -> Figures:
 
 
 def parallel(trial: Trial) -> Figures:
+    """One transfer for each link of the source.
+
+    What reaches the host from 5 to 25 s is given as a share of the most that all paths can carry,
+    with the time from which every second has 95% of it.
+    """
     topology = trial.job.topology
     pair = networks.main_pair(topology)
     outcome = _run(trial, _Workload(topology, [pair] * networks.degree(topology, pair[0]), 5.0))
@@ -87,6 +97,11 @@ def parallel(trial: Trial) -> Figures:
 
 
 def fat_tree(trial: Trial) -> Figures:
+    """Each edge router sends and receives one transfer for each of its links.
+
+    The seed picks its partners in other pods. The figures are the mean and the slowest transfer's
+    share of one link, from 8 to 15 s.
+    """
     topology, draw = trial.job.topology, random.Random(trial.job.seed)
     rounds = networks.degree(topology, networks.main_pair(topology)[0])
     pairs = [pair for _ in range(rounds) for pair in networks.permutation(topology, draw)]
@@ -97,7 +112,10 @@ def fat_tree(trial: Trial) -> Figures:
 
 
 def _lone(trial: Trial) -> _Workload:
-    """Paths of unlike delay make a move cost something, since packets then overtake others."""
+    """Paths of unlike delay make a move cost something, since packets then overtake others.
+
+    So if no link has a delay, the direct one gets 10 ms and the others 20 ms.
+    """
     topology = trial.job.topology
     pair = networks.main_pair(topology)
     if not any(link.delay for link in topology.links):
@@ -156,6 +174,13 @@ def _calls(trial: Trial, pair: Pair) -> UdpLoad:
 
 
 def _path_figures(work: _Workload, paths: PathMeter, hosts: Pair) -> Figures:
+    """Path changes, and the share of packets that take more hops than they must.
+
+    Paths come from a sample of the packets that arrive at each router. Four times a second, each
+    hop of a flow is taken to be the link that carried most of its samples, and the hop that changed
+    most often gives the count. A shorter excursion may go unseen. Like retransmits, changes count
+    from a flow's start.
+    """
     if not (lengths := paths.lengths(*hosts)):
         raise LabError(f"no data went from {hosts[0]} to {hosts[1]}")
     source, destination = work.pairs[0]

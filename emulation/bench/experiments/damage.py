@@ -15,14 +15,21 @@ _LONGEST_RETURN = 2  # times --settle
 
 
 def lossy(trial: Trial) -> Figures:
+    """For 20 s, the link drops `--drop` of its packets each way. Loss counts from 10 s on."""
     return _damage(trial, _LEAVING_LOSSY, loss=trial.settings.drop)
 
 
 def large_loss(trial: Trial) -> Figures:
+    """For 15 s, the link drops every frame over 1,000 bytes. Loss counts from 5 s on."""
     return _damage(trial, _LEAVING_LARGE, drop_over=_LARGE)
 
 
 def _damage(trial: Trial, leaving: float, **fault: Any) -> Figures:
+    """Damage the busiest link under UDP between the pair with the largest demand.
+
+    The load is 40% of the best path's rate. After the repair, time how long the link takes to
+    regain 80% of its traffic.
+    """
     topology = trial.job.topology
     spare = networks.spare_links(topology)
     trial.build_afresh(topology)

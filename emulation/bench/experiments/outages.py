@@ -40,11 +40,21 @@ def silent(trial: Trial) -> Figures:
 
 
 def prefixes(trial: Trial) -> Figures:
+    """A router announces 10, then 10,000 prefixes.
+
+    A neighbour's link to it is cut three times. Each figure is the median outage of the slowest of
+    four prefixes, to 2 ms.
+    """
     return {"reroute_few": _reroute(trial, _FEW), "reroute_many": _reroute(trial, _MANY)}
 
 
 def _outages(trial: Trial, silently: bool) -> Figures:
-    """Cut a random link on the path of a flow between a random pair, again and again."""
+    """Cut a random link on the path of a flow between a random pair, again and again.
+
+    The flow sends a packet every millisecond. An outage runs from the first lost packet to the next
+    that arrives, summed over all gaps. Packets that were already on their way count too, and one
+    that takes over 1 s counts as lost. The slowest packet's trip includes the links' own delay.
+    """
     spare = set(networks.spare_links(trial.topology))
     routers = components(trial.topology)[0]
     trial.sleep(min(_FIRST_REST, trial.settings.settle))

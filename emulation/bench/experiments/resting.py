@@ -22,6 +22,10 @@ _RESOLUTION = 0.02  # of the time so far
 
 
 def idle(trial: Trial) -> Figures:
+    """CPU, memory and control traffic over a window.
+
+    routerd saves its state every 30 s, which only `--window 30s` is sure to take in.
+    """
     come_to_rest(trial)
     with CostMeter(trial.lab) as meter, trial.measuring():
         for _ in range(round(trial.settings.window / _POLL)):
@@ -37,6 +41,7 @@ def come_to_rest(trial: Trial) -> None:
 
 
 def start_in_turn(trial: Trial) -> Figures:
+    """Daemons start half a second apart. The time runs from the last start."""
     lab = trial.build(start=False)
     *others, last = lab.routers
     for router in others:
@@ -59,7 +64,11 @@ def start_together(trial: Trial) -> Figures:
 def await_delivery(
     trial: Trial, pairs: list[reach.Pair], after_starting: Sequence[str] = ()
 ) -> float:
-    """Seconds from launching the first of these daemons until each pair has delivered a packet."""
+    """Seconds from launching the first of these daemons until each pair has delivered a packet.
+
+    It is exact to about 2%. Of over 2,500 pairs, 250 must deliver and the others have a route in
+    the kernel.
+    """
     lab = trial.lab
     with ExitStack() as cleanup:
         sockets = {router: cleanup.enter_context(_bound(lab, router)) for router in lab.routers}

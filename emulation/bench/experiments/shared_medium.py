@@ -25,6 +25,7 @@ _END_OF_SOURCE_MAC, _PASS, _DROP = 8, 0, 2
 
 
 def idle(trial: Trial) -> Figures:
+    """As `resting.idle`. A network that is not a single LAN only gives the number of routers."""
     lab = trial.build(topology=networks.as_lan(trial.job.topology))
     resting.come_to_rest(trial)
     with SentMeter(lab) as sent, trial.measuring():
@@ -34,6 +35,14 @@ def idle(trial: Trial) -> Figures:
 
 
 def mobility(trial: Trial) -> Figures:
+    """Routers move, as in meshnet-lab, while 30 pings a second go between random connected pairs.
+
+    They stand at random in a square, 50 to the km², and the closest pairs hear each other: 75 pairs
+    for 25 routers. Every 1.2 windows each moves 60 m, `--shifts` times over. There is no
+    interference, and no loss within range. The figures are the shares of pings that are answered
+    within 1 s, by the second after a move in which they were sent. A seed gives every daemon the
+    same moves and pings.
+    """
     if (peer := PEERS.get(trial.job.daemon)) and issubclass(peer, Ospf):
         raise LabError("OSPF needs all routers of a LAN to hear each other; compare with babeld")
     lab = trial.build(topology=networks.as_lan(trial.job.topology), start=False)

@@ -16,6 +16,11 @@ _PAUSE = 0.8
 
 
 def shifting(trial: Trial) -> Figures:
+    """UDP follows the network's matrix for 10 s, then `--shifts` others for `--period` each.
+
+    They are random gravity matrices unless the user gives a series, each at 85% of its own optimum.
+    Loss counts from the first shift on.
+    """
     return play(trial, trial.job.matrices or _gravity_series(trial))
 
 
@@ -42,7 +47,11 @@ def play(trial: Trial, matrices: Sequence[Demands]) -> Figures:
 
 
 def spells(trial: Trial) -> Figures:
-    """One pair's load stops and starts, which tests what routers remember of it."""
+    """One pair's load stops and starts, which tests what routers remember of it.
+
+    UDP runs at 85% of the pair's optimum, in five spells of half a window with pauses of 0.8 s. The
+    first spell's loss is reported apart from that of the others.
+    """
     pair = networks.main_pair(trial.job.topology)
     trial.build_afresh(replace(trial.job.topology, demands={pair: 1.0}))
     demands, length = trial.share_of_optimum(), trial.settings.window / 2

@@ -14,6 +14,11 @@ _TCP_SETTLE = 8.0  # slow start and its losses take this long under any routing
 
 
 def paced(trial: Trial) -> Figures:
+    """CUBIC connections of about 100 kbit/s, at least one for a pair, each paced to its part.
+
+    Goodput, retransmissions and segments that the sender found overtaken are counted over a window,
+    after the settling time.
+    """
     demands = _begin(trial)
     flows = min(math.ceil(sum(demands.values()) / _PACED_FLOW_RATE), trial.settings.flows)
     figures = _run(trial, demands, flows, paced=True)
@@ -21,6 +26,7 @@ def paced(trial: Trial) -> Figures:
 
 
 def bulk(trial: Trial) -> Figures:
+    """As `paced`, with four unpaced connections for each link, between pairs from the matrix."""
     demands = _begin(trial)
     return _run(trial, demands, _BULK_FLOWS_PER_LINK * len(trial.topology.links), paced=False)
 

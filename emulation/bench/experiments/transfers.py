@@ -23,6 +23,13 @@ _POLL = 0.1
 
 
 def web(trial: Trial) -> Figures:
+    """CUBIC transfers follow the matrix at 75%, with Poisson arrivals and Pareto sizes.
+
+    Sizes have the shape 1.05, and range from 10 kB to 5 MB. Transfers count if they begin in the
+    three windows after the first 5 s. Each is timed from its first SYN to its last byte, and one
+    that does not finish counts with its time so far. A run has at most 50,000, and each needs a
+    socket.
+    """
     topology = adjust.with_hosts(trial.job.topology)
     host = networks.hosts(topology)
     trial.build_afresh(topology)
@@ -53,6 +60,7 @@ def web(trial: Trial) -> Figures:
 
 
 def download(trial: Trial) -> Figures:
+    """Ten downloads on the idle network, then one long transfer, measured from 1 to 6 s."""
     trial.build_afresh(adjust.with_hosts(trial.job.topology))
     figures = downloads(trial)
     with TcpLoad(trial.lab, {_hosts(trial): 1}, flows=1, paced=False, seed=trial.job.seed) as load:
@@ -64,7 +72,12 @@ def download(trial: Trial) -> Figures:
 
 
 def downloads(trial: Trial, round_number: int = 0) -> Figures:
-    """One after another on the idle network. Each has other ports, and so may take another path."""
+    """One after another on the idle network. Each has other ports, and so may take another path.
+
+    They go between the pair with the largest demand. Speed is a share of what its best path can
+    carry, which is the one whose slowest link is fastest. The shaper's burst can put it slightly
+    over 100%.
+    """
     size, pause = trial.settings.size, trial.at_most(_PAUSE)
     transfers = [Transfer(pause, *_hosts(trial), size)] * _DOWNLOADS
     seed = 2 * trial.job.seed + round_number

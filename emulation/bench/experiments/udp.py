@@ -24,6 +24,10 @@ _QUEUES_FILL = 3.0  # until then, a slight overload loses nothing
 
 
 def steady(trial: Trial) -> Figures:
+    """Loss, delay, path length and costs over a window, after the settling time.
+
+    A link's swing is the range of its offered load over one-second samples.
+    """
     load = trial.offer(trial.share_of_optimum())
     began = load.now()
     trial.sleep(trial.settle)
@@ -63,6 +67,12 @@ def _observe(trial: Trial, load: UdpLoad) -> tuple[Totals, Figures]:
 
 
 def highest(trial: Trial) -> Figures:
+    """The highest load with at most 1% loss, by bisection in steps of 2% up to 100%.
+
+    Each load runs for half the settling time, or at least 3 s, and is then measured for half a
+    window.
+    """
+
     def loss_at(share: float) -> float:
         # A load that follows another is a small step, so it gets half the time.
         brief = max(trial.settle / 2, min(trial.settle, _QUEUES_FILL))
@@ -89,6 +99,10 @@ def bisect_load(loss_at: Callable[[float], float], losses: dict[float, float]) -
 
 
 def change(trial: Trial) -> Figures:
+    """A random gravity matrix replaces the present one, at 85% of its optimum.
+
+    Loss is measured for half a window, after the settling time.
+    """
     _be_loaded(trial)
     # Far from any seed that a user would give `--demands gravity`, so that the matrix is new.
     trial.demands = matrix(trial.job.topology, "gravity", seed=1_000_000 + trial.job.seed)
@@ -96,6 +110,10 @@ def change(trial: Trial) -> Figures:
 
 
 def failure(trial: Trial) -> Figures:
+    """Cut the link with the most demand on shortest paths, and offer 85% of the new optimum.
+
+    Loss is measured for half a window, after the settling time.
+    """
     index = networks.most_wanted_link(trial.topology, trial.share_of_optimum(1.0))
     link = trial.topology.links[index]
     _be_loaded(trial)
@@ -105,6 +123,7 @@ def failure(trial: Trial) -> Figures:
 
 
 def light(trial: Trial) -> Figures:
+    """The load falls to 10%. After the settling time, compare mean hops with shortest paths."""
     _be_loaded(trial)
     load = trial.offer(trial.share_of_optimum(_LIGHT))
     began = load.now()
