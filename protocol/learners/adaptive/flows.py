@@ -85,9 +85,11 @@ class LargeFlows:
             return min(port.utilisation, WATCHED)  # until its first samples
         return port.utilisation * (1 - rates.transfers / (rates.total or 1))
 
-    def room(self, port: Port) -> float:
-        """The share of a link that small flows leave to large ones."""
+    def room(self, port: Port, is_own: bool) -> float:
+        """The share of a link that small flows leave to a large one. `is_own`: it is on it."""
         rates = (self._rates or {}).get(bottleneck(port)) or _Rates()
+        if is_own and not rates.total:
+            return 1.0  # without samples the load may be the flow's own, and would drive it away
         small = 1 - rates.large / (rates.total or 1)
         used = min(port.utilisation, 1.0) * small
         return max(1 - used, LARGE) if used > WATCHED else 1.0  # acknowledgements tip no choice

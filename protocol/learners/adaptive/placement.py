@@ -99,12 +99,13 @@ class Placement:
         if not (step and step.router == self._node.id and (port := self._port(step.departure))):
             return
         link, others = self._links[port], self._flows.count(port, besides=reply.tag)
+        room = self._flows.room(port, is_own=bool(reply.is_present))
         reply = reply._replace(
             place=max(reply.place - 1, 0),
             is_full=reply.is_full or port.utilisation > 0.85,
             idle=min(reply.idle + link.idle, MAX_COST),
             crowd=min(reply.crowd + link.unit * others, MAX_COST),
-            pace=max(reply.pace, link.unit * (others + 1) / self._flows.room(port)),
+            pace=max(reply.pace, link.unit * (others + 1) / room),
         )
         if step.arrival and (back := self._port(step.arrival)):
             self._node.send(back, reply, urgent=True)

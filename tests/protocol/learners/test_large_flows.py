@@ -111,6 +111,25 @@ def test_without_samples_a_transfer_stays_and_an_overload_still_spreads(monkeypa
     assert sim.next_hops("r0", "r1").get("r2", 0) > 0.2
 
 
+def test_a_transfer_stays_on_a_detour_whose_router_has_yet_to_sample_it():
+    for seed in range(4):  # it depends on when that router's round falls
+        sim = running(network("ring:3"), 8, seed=seed)
+        sim.set_demands({("r0", "r1"): 1.5e6})
+        sim.run(3)
+        transfer = sim.start_transfer("r0", "r1")
+        sim.run(5)
+        assert (transfer.moves, len(transfer.path)) == (1, 2)
+
+
+def test_a_lone_transfer_stays_on_a_path_whose_routers_cannot_sample(monkeypatch):
+    sim = running(network("uplinks:5,5"), 2, hello=0.2)
+    for name in ("r2", "r3"):
+        monkeypatch.setattr(sim.hosts[name], "sample", lambda _: None)
+    transfer = sim.start_transfer("r0", "r1")
+    sim.run(6)
+    assert transfer.moves == 0
+
+
 def test_a_fat_tree_carries_far_more_than_hashing_alone():
     topology, rng = network("fattree:4"), Random(0)
     topology = replace(topology, links=tuple(replace(k, queue=10) for k in topology.links))
