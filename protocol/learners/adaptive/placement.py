@@ -6,7 +6,7 @@ Economides proposes, a link is thus priced by its connections.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from itertools import count
@@ -166,7 +166,7 @@ class Placement:
 
     def _decide(self, large: LargeFlow, search: _Search, here: SurveyReply) -> None:
         node, search.present = self._node, None
-        better = _better(here, search.others, large.rate, may_shift=search.moves < SIDEWAYS)
+        better = _better(here, search.others, large.rate, self._sideways(large, search))
         was_hindered, search.is_hindered = search.is_hindered, self._is_hindered(large, here)
         is_news = bool(better) or search.is_hindered > was_hindered
         search.pause = 0.0 if is_news else min(2 * search.pause + 0.1, SETTLING)
@@ -180,6 +180,19 @@ class Placement:
                 if other.present:
                     other.next_at, other.present, other.others = node.now, None, []
         search.next_at = node.now + search.pause
+
+    def _sideways(self, large: LargeFlow, search: _Search) -> set[int]:
+        """The numbers of the ports by which it may move without a gain.
+
+        Joining another flow to the same destination makes no room: that one has no other choices.
+        """
+        taken = {
+            each.wanted or each.port
+            for each in self._flows.active.values()
+            if each.destination == large.destination and each is not large
+        }
+        numbers = self._numbers if search.moves < SIDEWAYS else {}
+        return {number for port, number in numbers.items() if port not in taken}
 
     def _is_hindered(self, large: LargeFlow, here: SurveyReply) -> bool:
         """Whether any other path could be better, if it were empty."""
@@ -205,7 +218,7 @@ class Placement:
 
 
 def _better(
-    here: SurveyReply, others: list[SurveyReply], rate: float, may_shift: bool
+    here: SurveyReply, others: list[SurveyReply], rate: float, sideways: Container[int]
 ) -> list[SurveyReply]:
     """The best of the paths that are worth a move."""
     # A flow that its own ends limit needs no more than it has, and gains only by a shorter path.
@@ -218,6 +231,7 @@ def _better(
         if there.route == here.route or there.pace > (1 + TIE / 4) * needs or gain < -TIE / 2:
             continue
         # A move that gains nothing itself may make room for one that does.
+        may_shift = Step.of(there.route[0]).departure in sideways
         is_shift = may_shift and here.crowd > TIE * here.pace and longer < TIE
         if longer < -2 * TIE or (here.is_full and (gain > TIE or is_shift)):
             rated.setdefault((round(gain, 1), -math.floor(longer + 0.5)), []).append(there)

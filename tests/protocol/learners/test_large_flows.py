@@ -52,11 +52,10 @@ def test_transfers_take_paths_of_their_own_where_that_gains_and_then_rest(name, 
     assert (megabits(transfers), [each.moves for each in transfers]) == (rates, moves)
 
 
-def test_more_transfers_than_paths_come_to_rest():
-    sim, transfers = transfers_on(network("uplinks:4,4"), 3, 25)
-    moves = [each.moves for each in transfers]
-    sim.run(10)
-    assert (megabits(transfers), [each.moves for each in transfers]) == ([2, 2, 4], moves)
+def test_more_transfers_than_paths_move_only_for_a_gain():
+    _, transfers = transfers_on(network("uplinks:4,4"), 3, 35)
+    assert megabits(transfers) == [2, 2, 4]
+    assert sum(each.moves for each in transfers) <= 1
 
 
 def test_flows_that_fit_one_link_stay_on_it():
