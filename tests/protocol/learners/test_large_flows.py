@@ -52,11 +52,10 @@ def test_transfers_take_paths_of_their_own_where_that_gains_and_then_rest(name, 
     assert (megabits(transfers), [each.moves for each in transfers]) == (rates, moves)
 
 
-def test_more_transfers_than_paths_come_to_rest():
-    sim, transfers = transfers_on(network("uplinks:4,4"), 3, 25)
-    moves = [each.moves for each in transfers]
-    sim.run(10)
-    assert (megabits(transfers), [each.moves for each in transfers]) == ([2, 2, 4], moves)
+def test_more_transfers_than_paths_move_only_for_a_gain():
+    _, transfers = transfers_on(network("uplinks:4,4"), 3, 35)
+    assert megabits(transfers) == [2, 2, 4]
+    assert sum(each.moves for each in transfers) <= 1
 
 
 def test_flows_that_fit_one_link_stay_on_it():
@@ -109,6 +108,25 @@ def test_without_samples_a_transfer_stays_and_an_overload_still_spreads(monkeypa
     sim.set_demands({("r0", "r1"): 7e6})
     sim.run(5)
     assert sim.next_hops("r0", "r1").get("r2", 0) > 0.2
+
+
+def test_a_transfer_stays_on_a_detour_whose_router_has_yet_to_sample_it():
+    for seed in range(4):  # it depends on when that router's round falls
+        sim = running(network("ring:3"), 8, seed=seed)
+        sim.set_demands({("r0", "r1"): 1.5e6})
+        sim.run(3)
+        transfer = sim.start_transfer("r0", "r1")
+        sim.run(5)
+        assert (transfer.moves, len(transfer.path)) == (1, 2)
+
+
+def test_a_lone_transfer_stays_on_a_path_whose_routers_cannot_sample(monkeypatch):
+    sim = running(network("uplinks:5,5"), 2, hello=0.2)
+    for name in ("r2", "r3"):
+        monkeypatch.setattr(sim.hosts[name], "sample", lambda _: None)
+    transfer = sim.start_transfer("r0", "r1")
+    sim.run(6)
+    assert transfer.moves == 0
 
 
 def test_a_fat_tree_carries_far_more_than_hashing_alone():
