@@ -14,7 +14,7 @@ from typing import NamedTuple
 from protocol.prefixes.table import PrefixTable
 from protocol.wire.prefixes import Prefix, pack, truncate, unpack
 from routerd.config.loading import Kernel
-from routerd.host.shadows import NAMED
+from routerd.host.unused_routes import NAMED
 from routerd.kernel import foreign, lookups, neighbor_cache, netlink
 from routerd.kernel.lookups import KernelRoute
 from routerd.kernel.nexthops import Hop
@@ -97,7 +97,8 @@ class Aggregates:
         stray = (p for p in own if behind and p not in behind and self._loops(p, behind, (), host))
         self.warnings = warnings + [
             f"packets for unused addresses of {network} loop along a wider route of the main table,"
-            f" which is not kernel.table: `ip route add unreachable {network} metric {LAST_METRIC}`"
+            f" which routerd does not manage: run `ip route add unreachable {network} metric"
+            f" {LAST_METRIC}`"
             for network in map(unpack, islice(stray, NAMED))
         ]
         # In a table that the rules consult first, the real routes are behind it in the main one.

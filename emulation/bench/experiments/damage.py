@@ -1,4 +1,4 @@
-"""A link under light traffic loses some of its packets, and is later cured."""
+"""A link under light traffic loses some of its packets, and is later repaired."""
 
 from typing import Any
 
@@ -15,14 +15,21 @@ _LONGEST_RETURN = 2  # times --settle
 
 
 def lossy(trial: Trial) -> Figures:
+    """For 20 s, the link drops `--drop` of its packets each way. Loss counts from 10 s on."""
     return _damage(trial, _LEAVING_LOSSY, loss=trial.settings.drop)
 
 
 def large_loss(trial: Trial) -> Figures:
+    """For 15 s, the link drops every frame over 1,000 bytes. Loss counts from 5 s on."""
     return _damage(trial, _LEAVING_LARGE, drop_over=_LARGE)
 
 
 def _damage(trial: Trial, leaving: float, **fault: Any) -> Figures:
+    """Damage the busiest link under UDP between the pair with the largest demand.
+
+    The load is 40% of the best path's rate. After the repair, time how long the link takes to
+    regain 80% of its traffic.
+    """
     topology = trial.job.topology
     spare = networks.spare_links(topology)
     trial.build_afresh(topology)
@@ -31,7 +38,7 @@ def _damage(trial: Trial, leaving: float, **fault: Any) -> Figures:
     before = _carried(trial, _SAMPLE)
     index = max(spare, key=before.__getitem__)
     if before[index] < rate / 10:
-        raise LabError("the traffic crosses no link that the network could lose")
+        raise LabError("the traffic crosses no link that has a way around it")
     link = topology.links[index]
     trial.lab.degrade(link.a, link.b, link=index, **fault)
     figures = udp.loss_after(trial, load, trial.at_most(leaving))

@@ -32,7 +32,7 @@ _unused = lru_cache(maxsize=64)(Unused)  # one object each would prolong every g
 
 
 @dataclass(frozen=True)
-class Judge:
+class RouteChecker:
     """Works on copies, so that any thread may use it."""
 
     settings: Kernel
@@ -115,7 +115,7 @@ class Judge:
             if tunnel and tunnel.peer_for(network) != tunnel.peer_for(ip_address(port.address)):
                 return Unused(
                     f"the AllowedIPs of the peer {port.address} on {port.interface} leave it out",
-                    "add it there, or give each peer its own interface that allows everything",
+                    "add it there, or give each peer its own interface that allows all addresses",
                 )
         return None
 
