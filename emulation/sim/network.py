@@ -183,16 +183,25 @@ class Host:
         _apply(writes.prefixes, self.prefixes)
 
     def read(self) -> Mapping[str, Reading]:
-        readings = {}
-        for name, wire in self.wires.items():
-            backlog, offered, sent, dropped, _ = wire.counters(self.clock())
+        """The wires of a LAN add up, as they share an interface."""
+        totals: dict[str, Totals] = {}
+        for wire in self.wires.values():
+            counted = wire.counters(self.clock())
             if wire.link.hidden:
-                backlog, sent, dropped = 0.0, offered, 0.0
-            queued = round(backlog / PACKET_BYTES)
-            readings[name] = Reading(
-                sent, sent / PACKET_BYTES, dropped / PACKET_BYTES, backlog, queued
+                counted = Totals(sent=counted.offered)
+            if others := totals.get(wire.shown_as):
+                counted = Totals(*map(sum, zip(others, counted, strict=True)))
+            totals[wire.shown_as] = counted
+        return {
+            name: Reading(
+                sent,
+                sent / PACKET_BYTES,
+                dropped / PACKET_BYTES,
+                backlog,
+                round(backlog / PACKET_BYTES),
             )
-        return readings
+            for name, (backlog, _, sent, dropped, _) in totals.items()
+        }
 
     def received(self, interface: str) -> Count:
         inward = (wire.receiver.wires[wire.interface] for wire in self.wires_to(interface, ""))

@@ -35,6 +35,12 @@ def test_a_lone_transfer_never_moves_and_no_share_does(name, hidden):
     assert (transfer.moves, transfer.rate) == (0, max(wire.rate for wire in sim.wires))
 
 
+def test_a_lone_transfer_on_a_lan_shows_as_load_and_stays():
+    sim, (transfer,) = transfers_on(network("lan:3"), 1, 10)
+    assert min(port.utilisation for port in sim.routers["r0"].ports) > 0.7
+    assert (transfer.moves, len(transfer.path)) == (0, 1)
+
+
 @pytest.mark.parametrize(
     ("name", "rates"),
     [
