@@ -5,6 +5,7 @@
 # make test-stock-kernel   the tests that need Debian's kernel, under QEMU; takes ARGS='-k cake'
 # make test-containers     the image and the exports, with podman and the tools' own parsers; as root;
 #                          takes CLAB_SCHEMA=FILE, containerlab's schemas/clab.schema.json
+# make figures             measure the published figures again; takes LATA=FILE and ARGS='cost large'
 # make train-policy        train the example policy into results/policy.onnx; installs PyTorch
 # make lock                bring requirements.lock in line with pyproject.toml; takes ARGS=--upgrade
 #
@@ -82,6 +83,10 @@ test-containers: $(VENV)/.containers
 	$(SUDO) env ROUTERD_IMAGE=routerd-test CLAB_SCHEMA='$(CLAB_SCHEMA)' \
 		$(BIN)/pytest -v -ra -m containers \
 		-o testpaths='tests/emulation/export tests/emulation/lab' $(ARGS)
+
+.PHONY: figures
+figures: install test-packages
+	$(AS_ROOT) env PATH="$(abspath $(BIN)):$$PATH" LATA='$(LATA)' bash .ci/figures $(ARGS)
 
 .PHONY: train-policy
 train-policy: $(VENV)/.train
