@@ -293,8 +293,9 @@ class _PromptEngine(_TcpEngine):
         started = super().start()
         self._addresses = [self.sockets[n].getsockname() for n in range(len(self._destinations))]
         self.wakers = [self._writable.fileno(), self._readable.fileno()]
+        # A mark that needs more than the default buffer would also fix the window at that size.
         for listener in self._listeners.values():
-            listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, len(CHUNK))
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, len(CHUNK) // 2)
         return started
 
     def received(self) -> list[int]:

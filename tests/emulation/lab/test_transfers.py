@@ -58,3 +58,18 @@ def test_one_transfer_never_moves_and_two_get_a_path_each():
         assert metrics["routerd_next_hop_large_flows"] == [1, 1]
         assert metrics["routerd_held_flows"] == [2]
         assert metrics["routerd_flow_moves"][0] >= route["flow_moves"] >= 1
+
+
+def test_a_long_transfer_is_not_held_back_by_its_receivers_window():
+    """A window of 64 kB would pass 320 kB a second here."""
+    topology = adjust.with_links(load("line:2"), rate=10e6, delay=0.1)
+    with Lab(topology) as lab:
+        lab.wait_until_routed()
+        with LongTransfers(lab, [("r0", "r1")]) as transfers:
+
+            def bytes_a_second():
+                began, before = transfers.now(), transfers.received()[0]
+                time.sleep(1)
+                return (transfers.received()[0] - before) / (transfers.now() - began)
+
+            eventually(lambda: bytes_a_second() > 500_000)
