@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +23,7 @@ SAMPLE_EVERY = 2.0
 RECOVERY = 90.0  # a link that flapped is held down for a while
 MEMORY_SLACK = 2_000_000  # bytes
 DESCRIPTOR_SLACK = 2
+DESCRIPTORS_PER_LINK = 2  # a socket and its ring, held only while a link's flows are sampled
 
 
 class Check(msgspec.Struct):
@@ -86,6 +88,8 @@ class Watch:
     def checks(self) -> list[Check]:
         memory, hungriest = max((grown.memory, name) for name, grown in self._growth.items())
         descriptors = max(grown.descriptors for grown in self._growth.values())
+        links = Counter(end.router for end in self._lab.ends)
+        limit = DESCRIPTOR_SLACK + DESCRIPTORS_PER_LINK * max(links[name] for name in self._growth)
         crashes = "; ".join(f"{name} {how}" for name, how in self._crashes.items())
         return [
             Check("no crash", not crashes, crashes or "no daemon exited unexpectedly"),
@@ -97,8 +101,8 @@ class Watch:
             ),
             Check(
                 "flat descriptors",
-                descriptors <= DESCRIPTOR_SLACK,
-                f"grew by at most {descriptors} (limit {DESCRIPTOR_SLACK})",
+                descriptors <= limit,
+                f"grew by at most {descriptors} (limit {limit})",
             ),
         ]
 

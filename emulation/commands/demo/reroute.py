@@ -40,7 +40,7 @@ def cut_a_link(lab: Lab, load: UdpLoad, demands: Demands) -> None:
     if not after.delivered or not delivering:
         raise LabError(f"traffic from {source} to {destination} was not rerouted")
     lost = totals.sent - totals.delivered
-    print(f"All traffic in the {SECONDS:g} s after the cut: {lost} of {totals.sent} packets lost")
+    print(f"The load in the {SECONDS:g} s after the cut: {lost} of {totals.sent} packets lost")
     measured = describe_outage(outage, PROBE_INTERVAL) + ("" if outage else ", no packet lost")
     probes = f"{PROBE_FLOWS} flows, each with a packet every {PROBE_INTERVAL * 1000:g} ms"
     print(f"Outage from {source} to {destination}: {measured} ({probes})")
