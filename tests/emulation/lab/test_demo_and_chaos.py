@@ -26,7 +26,7 @@ import os, signal
 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
 print("ready", flush=True)
 signal.sigwait([signal.SIGUSR1])
-kept = b"x" * 5_000_000, [os.dup(0) for _ in range(5)]
+kept = b"x" * 5_000_000, [os.dup(0) for _ in range(20)]
 print("leaked", flush=True)
 signal.pause()
 """
