@@ -85,7 +85,7 @@ test-containers: $(VENV)/.containers
 		-o testpaths='tests/emulation/export tests/emulation/lab' $(ARGS)
 
 .PHONY: figures
-figures: install test-packages
+figures: test-packages $(VENV)/.dev
 	$(AS_ROOT) env PATH="$(abspath $(BIN)):$$PATH" LATA='$(LATA)' bash .ci/figures $(ARGS)
 
 .PHONY: train-policy
