@@ -155,8 +155,9 @@ def test_the_charts_show_what_probes_meet(page, lab):
 def test_a_circuit_is_drawn_until_it_is_released(page, lab):
     flow = ["--src", lab.address("a"), "--dst", lab.address("d"), "--bandwidth", "500kbit"]
     done = lab.exec("a", ["routerd", "reserve", *flow, "--json"], check=True)
-    eventually(lambda: page.each("#circuits b") == ["500 kbit"])
-    assert re.fullmatch("a . [bc] . d", page.each("#circuits span")[0])
+    # The map may list it while it is still being signalled.
+    eventually(lambda: re.fullmatch("a . [bc] . d", "".join(page.each("#circuits span"))))
+    assert page.each("#circuits b") == ["500 kbit"]
     (width,) = page.each(".circuit", "e.getBBox().width")
     assert width > 300
     lab.exec("a", ["routerd", "release", str(json.loads(done.stdout)["id"])], check=True)
