@@ -36,8 +36,10 @@ def browser(require, tmp_path_factory):
 
 
 @pytest.fixture
-def page(browser, url):
+def page(browser, url, lab):
     """The map. Whatever a test does there, it must raise no error and fetch nothing foreign."""
+    # The server notices a script's faults, such as the last test's, only at its next sample.
+    eventually(lambda: len(state(url)["faults"]) == len(lab.faults()))
     browser.open(url)
     eventually(lambda: browser.each("#status") == ["live"])
     yield browser
@@ -116,7 +118,7 @@ def test_a_click_cuts_one_of_two_parallel_links_and_another_restores_it(page, la
     page.click(link(4, ".badge"))
     eventually(lambda: page.each(".link.down") == [])
     assert "NO-CARRIER" not in lab.exec("d", ["ip", "link"]).stdout
-    assert page.each("#events span")[:2] == ["c – d restored", "c – d cut"]
+    eventually(lambda: page.each("#events span")[:2] == ["c – d restored", "c – d cut"])
 
 
 def test_a_host_is_traced_and_its_link_can_be_cut(page, lab):
