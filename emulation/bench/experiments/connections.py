@@ -14,6 +14,7 @@ from emulation.bench.experiments.udp import time_to_stay_below
 from emulation.bench.results import Points
 from emulation.bench.trial import Figures, Settings, Trial
 from emulation.errors import LabError
+from emulation.lab import Counters
 from emulation.measure.flow_paths import POLL, PathMeter
 from emulation.topology import Topology, adjust
 from emulation.topology.optimum import optimum
@@ -24,6 +25,7 @@ from emulation.traffic.tcp import PAYLOAD_SHARE, LongTransfers
 _CALLS, _CALL_PACKETS_PER_SECOND, _CALL_FRAME = 10, 50, 214  # G.711 in RTP
 _DIRECT_DELAY, _OTHER_DELAY = 0.010, 0.020
 _FULL = 0.95
+_TCP_HEADERS = 66  # bytes, with Ethernet, IPv4 and timestamps
 
 
 @dataclass(frozen=True)
@@ -140,13 +142,13 @@ def _run(trial: Trial, work: _Workload) -> _Outcome:
         load = LongTransfers(lab, pairs, limits=limits, congestion=work.congestion, seed=seed)
         stack.enter_context(load)
         access = lab.lans[pairs[0][1]].link
-        arrived: list[tuple[float, int]] = []  # times, and the bytes on that link by then
+        arrived: list[tuple[float, float]] = []  # times, and the bytes on that link by then
 
         def watch(until: float) -> tuple[float, list[int]]:
             while True:
                 if load.now() >= len(arrived):
                     ways = lab.link_counters(access=True)[access]
-                    arrived.append((load.now(), max(way.bytes for way in ways)))
+                    arrived.append((load.now(), max(map(_as_full_frames, ways))))
                 if load.now() >= until:
                     return load.now(), load.received()
                 trial.sleep(POLL - load.now() % POLL)
@@ -166,6 +168,11 @@ def _run(trial: Trial, work: _Workload) -> _Outcome:
             figures["trip_most"] = totals.max_delay
     rates = [(b - a) * 8 / (end - start) for (start, a), (end, b) in pairwise(arrived)]
     return _Outcome(figures, goodputs, [(float(n), rate) for n, rate in enumerate(rates)], warm_up)
+
+
+def _as_full_frames(counters: Counters) -> float:
+    """Bytes as a shaper counts them. With offloads, an interface counts one header for 64 kB."""
+    return (counters.bytes - counters.packets * _TCP_HEADERS) / PAYLOAD_SHARE[4]
 
 
 def _calls(trial: Trial, pair: Pair) -> UdpLoad:

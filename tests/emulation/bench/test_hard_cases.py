@@ -11,10 +11,10 @@ import pytest
 
 from emulation.bench import networks, plan, results, runner
 from emulation.bench.catalogue import EXPERIMENTS
-from emulation.bench.experiments import outages
+from emulation.bench.experiments import connections, outages
 from emulation.cli import main
 from emulation.commands import bench
-from emulation.lab import Lab
+from emulation.lab import Counters, Lab
 from emulation.lab.peers import daemon_named
 from emulation.lab.plan import plan_sites
 from emulation.measure import machine
@@ -108,6 +108,10 @@ def test_hellos_do_not_notice_the_loss_of_large_packets(measure):
         ("hidden", "line:2"),
         ("lossy", "detour:5,5 --drop 25%"),
         ("calls", "line:2 --delay 1ms"),
+        ("transfer", "line:2 --delay 1ms"),
+        ("gigabit", "line:2"),
+        ("lan", "lan:4"),
+        ("parallel", "line:2"),
         ("lan-idle", "lan:2"),
         ("mobility", "lan:3 --shifts 1"),
     ],
@@ -164,6 +168,13 @@ def test_ospf_runs_bfd_on_a_hidden_link_only_when_asked(tmp_path, installed, pri
     site.directory.mkdir()
     daemon_named("bird", topology, priority=priority).commands(site)
     assert expected in (site.directory / "bird.conf").read_text()
+
+
+@pytest.mark.parametrize("segments", [1, 44])
+def test_arriving_bytes_count_alike_with_and_without_offloads(segments):
+    packets = 440 // segments
+    counted = Counters(bytes=440 * 1448 + packets * 66, packets=packets)
+    assert connections._as_full_frames(counted) == pytest.approx(440 * 1514)
 
 
 def test_the_web_workload_is_seeded_and_offers_its_demands():
