@@ -39,7 +39,8 @@ def browser(require, tmp_path_factory):
 def page(browser, url, lab):
     """The map. Whatever a test does there, it must raise no error and fetch nothing foreign."""
     # The server notices a script's faults, such as the last test's, only at its next sample.
-    eventually(lambda: len(state(url)["faults"]) == len(lab.faults()))
+    latest = [fault.time for fault in lab.faults()[-1:]]
+    eventually(lambda: [fault["time"] for fault in state(url)["faults"][-1:]] == latest)
     browser.open(url)
     eventually(lambda: browser.each("#status") == ["live"])
     yield browser
@@ -86,7 +87,8 @@ def test_labels_stay_text(page, lab):
 def test_a_chosen_destination_shows_weighted_next_hops_and_paths(page):
     page.click(router("d"))
     eventually(lambda: sorted(page.each(".hop", "e.dataset.router")) == ["a", "a", "b", "c", "pc"])
-    assert page.each(".hop text", "parseInt(e.textContent)") == pytest.approx([50, 50], abs=2)
+    halves = pytest.approx([50, 50], abs=2)
+    eventually(lambda: page.each(".hop text", "parseInt(e.textContent)") == halves)
     page.click(router("a"), modifiers=SHIFT)
     eventually(
         lambda: sorted(page.each("#paths span")) == ["a \u203a b \u203a d", "a \u203a c \u203a d"]
@@ -100,7 +102,7 @@ def test_traffic_colours_only_the_direction_that_it_takes(page, url):
         colours = page.each(link(0, ".half"), "e.getAttribute('color')")
         return [int(r) - int(b) for r, _, b in (re.findall("[0-9]+", each) for each in colours)]
 
-    assert max(redness()) < 0
+    eventually(lambda: max(redness()) < 0)
     page.click("#load", across=0.66)
     eventually(lambda: page.each("#load-text") == ["80% of the optimum"])
     eventually(lambda: redness()[0] > 100 and redness()[1] < 0)
@@ -146,8 +148,7 @@ def test_the_charts_show_what_probes_meet(page, lab):
         page.click(link(index))
     eventually(lambda: len(page.each(".link.blackhole")) == 2)
     eventually(lambda: 35 < reading(page, "loss") < 65)  # half of all pairs include router a
-    heights = page.each("#loss .series", "e.getBBox().height")
-    assert heights[0] > 20
+    eventually(lambda: page.each("#loss .series", "e.getBBox().height")[0] > 20)
     for peer in "bc":
         lab.link_up("a", peer)
     eventually(lambda: page.each(".link.broken") == [])
@@ -174,11 +175,11 @@ def test_a_circuit_without_a_path_is_listed_and_so_are_the_lost_neighbours(page,
     eventually(lambda: "b to 10.0.0.1 is down: " in str(page.each("#circuits .failed")))
     assert page.each(".circuit") == []
     eventually(lambda: page.each(".link.troubled", "e.dataset.index") == ["0", "2"])
-    assert "(a) on eth0 is down: link down" in str(page.each("#health span"))
+    eventually(lambda: "(a) on eth0 is down: link down" in str(page.each("#health span")))
     eventually(
         lambda: "b: neighbour 10.0.0.1 (a) on eth0 is down" in str(page.each("#history span"))
     )
-    assert page.each("#history .fault span")[0] == "a – c cut"
+    eventually(lambda: page.each("#history .fault span")[:1] == ["a – c cut"])
     client.release(circuit.id)
     for peer in "bc":
         lab.link_up("a", peer)

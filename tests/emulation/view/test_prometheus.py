@@ -58,7 +58,7 @@ def firing(api):
 
 @pytest.mark.lab
 def test_a_cut_fires_the_alert_at_both_ends_and_the_repair_clears_it(api, lab):
-    assert firing(api) == set()
+    eventually(lambda: firing(api) == set())
     lab.link_down("r0", "r1")
     expected = {"r0 has lost r1 on eth0", "r1 has lost r0 on eth0"}
     eventually(lambda: firing(api) == expected)

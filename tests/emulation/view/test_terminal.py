@@ -46,6 +46,7 @@ def test_trace_follows_the_kernels(run):
 
 
 def test_trace_shows_a_loop_and_a_dead_end_that_no_daemon_knows_of(run, lab):
+    eventually(lambda: shares(run("trace", "a", "d")[1]) == halves("a > b > d", "a > c > d"))
     back = next(interface.name for interface in lab.interfaces("b") if interface.peer == "a")
     routes = {"b": [lab.address("d"), "dev", back], "c": ["blackhole", lab.address("d")]}
     for name, route in routes.items():
