@@ -171,7 +171,10 @@ def _run(trial: Trial, work: _Workload) -> _Outcome:
 
 
 def _as_full_frames(counters: Counters) -> float:
-    """Bytes as a shaper counts them. With offloads, an interface counts one header for 64 kB."""
+    """Bytes of TCP over IPv4, as a shaper counts them.
+
+    With offloads, an interface counts one set of headers for up to 64 kB.
+    """
     return (counters.bytes - counters.packets * _TCP_HEADERS) / PAYLOAD_SHARE[4]
 
 
