@@ -66,6 +66,7 @@ class Liveness:
         self._poll: _Poll | None = None
         self._poll_at = now
         self._received = 0.0  # bytes on the interface, when we last looked
+        self._spared_until = now  # because data was arriving
 
     @property
     def is_doubted(self) -> bool:
@@ -134,7 +135,7 @@ class Liveness:
         down_at = self.heard_at + self.hold + MAX_GRACE
         hold = max(self.hold, MARGIN * (self.interval + self.stall.at(now)))
         silent_at = self._poll.answer_by if self._poll else self.heard_at + hold
-        suspect_at = min(silent_at + GRACE_PER_GAP * window.gaps, down_at)
+        suspect_at = min(max(silent_at + GRACE_PER_GAP * window.gaps, self._spared_until), down_at)
         if now >= down_at:
             self.state = State.DOWN
         elif self.is_doubted:
@@ -145,7 +146,9 @@ class Liveness:
         elif now < suspect_at:
             return suspect_at
         elif self._has_data(received()):
-            return min(now + self.hold, down_at)
+            # Half, since data that stops just after this check still counts in the next.
+            self._spared_until = now + self.hold / 2
+            return min(self._spared_until, down_at)
         else:
             self.state = State.SUSPECT
         return down_at

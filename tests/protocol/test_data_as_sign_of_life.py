@@ -1,0 +1,30 @@
+"""A neighbour's hellos wait in a queue, or are dropped from it, while its data still arrives."""
+
+import pytest
+
+from protocol.neighbors.liveness import MAX_GRACE, Liveness, State
+from protocol.neighbors.window import Window
+
+HOLD, BYTES_PER_SECOND = 0.15, 250e3
+
+
+def first_doubt(data_until):
+    """Checks come every millisecond here, since polls and other neighbours cause extra ones."""
+    liveness = Liveness(0.0, 0.05, HOLD)
+    for now in (step / 1000 for step in range(2000)):
+        received = BYTES_PER_SECOND * min(now, data_until)
+        liveness.check(now, Window(), 0.0, lambda count=received: count)
+        if liveness.state in (State.SUSPECT, State.DOWN):
+            return liveness.state, now
+    return None
+
+
+@pytest.mark.parametrize("data_until", [0.0, 0.05, 0.14, 0.2, 0.25, 0.6])
+def test_it_is_suspect_only_once_the_data_stops_and_within_a_hold_time(data_until):
+    state, at = first_doubt(data_until)
+    assert state is State.SUSPECT
+    assert max(data_until, HOLD) <= at <= data_until + HOLD + 0.002
+
+
+def test_data_does_not_prolong_the_session():
+    assert first_doubt(9.0) == (State.DOWN, pytest.approx(HOLD + MAX_GRACE, abs=0.002))
