@@ -86,7 +86,7 @@ class Liveness:
         """Returns whether `check` is due now. `ahead` is 1 if no datagram before it is missing."""
         silence, interval, hold = arrived - self.heard_at, self.interval, self.hold
         follows_on = 0 < ahead <= 2 and not self.is_quiet
-        self.heard_at = max(self.heard_at, arrived)
+        self.heard_at = self._spared_until = max(self.heard_at, arrived)
         if self._poll and arrived >= self._poll.sent_at:
             self._poll.is_answered = True
         if hello:
@@ -147,7 +147,8 @@ class Liveness:
             return suspect_at
         elif self._has_data(received()):
             # Half, since data that stops just after this check still counts in the next.
-            self._spared_until = now + self.hold / 2
+            wait = self._poll.answer_by - self._poll.sent_at if self._poll else self.hold
+            self._spared_until = now + min(wait, self.hold) / 2
             return min(self._spared_until, down_at)
         else:
             self.state = State.SUSPECT
