@@ -163,7 +163,10 @@ class Triangle:
             eventually(lambda: self.goes_by(1), every=0.5)
             for _ in range(SECONDS):
                 time.sleep(0.5)
-                assert self.goes_by(1), "traffic drifted back to the lossy link"
+                # A LAN's third router is behind the same ports, and its loss may be found later.
+                allowed = {1, None} if self.others[1:] else {1}
+                for pair in (self.ends, self.ends[::-1]):
+                    assert traffic.hops(*pair) <= allowed, "traffic drifted back to the lossy link"
 
 
 def wireguard_keys():
